@@ -1,0 +1,3 @@
+from drbart._cli import main
+
+main()

@@ -1,0 +1,159 @@
+"""The command line. Results go to files or standard output; all else to standard error."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from drbart._errors import InputError
+from drbart._files import check_writable, replacing
+from drbart._models.drbart import DRBART
+from drbart._models.loading import load, load_model
+
+app = typer.Typer(
+    help="Bayesian density regression with additive regression trees.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+_Warmup = Annotated[int | None, Option(help="Sweeps that each chain discards first.")]
+_Samples = Annotated[int | None, Option(help="Sweeps that each chain makes after warm-up.")]
+_Chains = Annotated[int, Option(help="How many chains.")]
+_Thinning = Annotated[int | None, Option(help="Keep one draw in this many sweeps.")]
+_Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
+_Progress = Annotated[bool, Option(help="Show a progress bar.")]
+
+
+@app.command()
+def fit(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="[MODEL.yaml] DATA.csv", help="A model file and a table, or a table."),
+    ],
+    output: Annotated[Path, Option("--output", "-o", help="Where to save the fit.")],
+    response: Annotated[
+        str | None, Option(help="Without a model file: the column to model.")
+    ] = None,
+    covariates: Annotated[
+        str | None, Option(help="With --response: columns, by commas.  [default: all others]")
+    ] = None,
+    num_warmup: _Warmup = None,
+    num_samples: _Samples = None,
+    num_chains: _Chains = 4,
+    thinning: _Thinning = None,
+    seed: _Seed = 0,
+    progress: _Progress = True,
+) -> None:
+    """Fit a model to a table, and save the fit."""
+    if response is not None and len(files) == 1:
+        names = None if covariates is None else [name.strip() for name in covariates.split(",")]
+        model = DRBART(response=response, covariates=names)
+    elif response is None and covariates is None and len(files) == 2:
+        model = load_model(files[0])
+    else:
+        raise InputError(
+            "Give either a model file and a table (drbart fit model.yaml data.csv -o fit.nc), "
+            "or --response and a table (drbart fit --response wage data.csv -o fit.nc)."
+        )
+    _check_output(output, files)
+    result = model.fit(
+        files[-1],
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        thinning=thinning,
+        seed=seed,
+        progress=progress,
+    )
+    result.save(output)
+    typer.echo(f"Saved the fit to {output}", err=True)
+
+
+@app.command()
+def predict(
+    fit: Annotated[Path, Argument(metavar="FIT.nc", help="A saved fit.")],
+    data: Annotated[Path, Argument(metavar="DATA.csv", help="A table with the covariates.")],
+    quantiles: Annotated[str, Option(help="Levels, by commas.")] = "0.1,0.5,0.9",
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="A CSV file.  [default: standard output]")
+    ] = None,
+) -> None:
+    """Write predictive quantiles as CSV, a line for each row of a table."""
+    try:
+        levels = list(dict.fromkeys(float(level) for level in quantiles.split(",")))
+    except ValueError:
+        raise InputError(
+            f"--quantiles takes numbers with commas between, such as 0.1,0.5,0.9, not {quantiles!r}."
+        ) from None
+    if output is not None:
+        _check_output(output, [fit, data])
+    table = load(fit).predict(data).pooled().quantile(levels).to_pandas()
+    text = table.to_csv(header=[f"q{level}" for level in levels], index=False, lineterminator="\n")
+    if output is None:
+        sys.stdout.write(text)
+    else:
+        with replacing(output) as scratch:
+            scratch.write_text(text, encoding="utf-8")
+
+
+@app.command()
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="A PNG, PDF or SVG file.")] = Path(
+        "drbart-demo.png"
+    ),
+    num_warmup: _Warmup = None,
+    num_samples: _Samples = None,
+    num_chains: _Chains = 4,
+    thinning: _Thinning = None,
+    seed: _Seed = 0,
+    progress: _Progress = True,
+) -> None:
+    """Simulate the paper's example, fit it, and draw the densities beside the truth."""
+    from drbart._demo import draw_densities
+    from drbart.datasets import PaperSimulation
+
+    kind = output.suffix.lower().removeprefix(".")
+    if kind not in ("png", "pdf", "svg"):
+        raise InputError(f"Cannot draw to '{output}'. Give a name that ends in .png, .pdf or .svg.")
+    check_writable(output)
+    truth, model = PaperSimulation(), DRBART(response="y", covariates=["x"])
+    data = truth.sample(800, seed)
+    typer.echo(f"{model}\n", err=True)
+    result = model.fit(
+        data,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        num_chains=num_chains,
+        thinning=thinning,
+        seed=seed,
+        progress=progress,
+    )
+    with replacing(output) as scratch:
+        draw_densities(result, truth).savefig(scratch, format=kind, dpi=130)
+    typer.echo(f"Drew the estimated and true densities in {output}", err=True)
+
+
+def _check_output(output: Path, inputs: list[Path]) -> None:
+    check_writable(output)
+    if output.exists() and any(file.exists() and output.samefile(file) for file in inputs):
+        raise InputError(
+            f"'{output}' is one of the inputs, and would be lost. Choose another name."
+        )
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)
+
+
+def main() -> None:
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="drbart")
+    except InputError as error:
+        typer.echo(f"Error: {error}", err=True)
+        sys.exit(2)

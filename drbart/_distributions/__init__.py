@@ -1,0 +1,1 @@
+"""Conditional distributions and what is computed from them, however they were fitted."""

@@ -1,0 +1,121 @@
+"""Finite mixtures of normals. Every quantity is a sum over components, with no grid over y."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from drbart._distributions.protocol import Floats, Tails
+from drbart._xla import kernel, sums
+
+_POINTS = 8
+"""Evaluated in one pass over the components."""
+
+_FAR = 1e15
+"""Standardised distances are capped here, so that their squares stay finite in float32."""
+
+
+class Components(NamedTuple):
+    """Arrays (mixture, component)."""
+
+    weight: Array
+    mean: Array
+    inverse_scale: Array
+
+
+@dataclass(frozen=True)
+class NormalMixtures:
+    """The distributions of `centre + spread * z`, with z from each mixture.
+
+    The mixtures are a flattened `padded` grid, of which the corner `shape` is real. The shift and
+    scale are applied in float64, so a response far from zero loses nothing to float32.
+    """
+
+    components: Components
+    shape: tuple[int, int]
+    padded: tuple[int, int]
+    centre: float
+    spread: float
+
+    def logpdf(self, points: Floats) -> Floats:
+        (standard,) = self._evaluate(_logpdf, points)
+        return np.where(np.isinf(points), -np.inf, standard - math.log(self.spread))
+
+    def tails(self, points: Floats) -> Tails:
+        below, above, density = self._evaluate(_tails, points)
+        total = below + above
+        return Tails(below / total, above / total, density / self.spread)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        mean, variance = map(self._crop, _moments(self.components))
+        return self.centre + self.spread * mean, self.spread * np.sqrt(variance)
+
+    def sample(
+        self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
+    ) -> Floats:
+        weight, mean, inverse_scale = map(np.asarray, self.components)
+        used, which = np.unique(draw * self.padded[1] + row, return_inverse=True)
+        # Mixture k's cumulative weights are moved to (k, k + 1], so that one search serves all.
+        ladder = np.cumsum(weight[used], axis=1, dtype=float)
+        ladder = ladder / ladder[:, -1:] + np.arange(len(used))[:, None]
+        rung = np.searchsorted(ladder.ravel(), which + rng.random(len(which)), side="right")
+        at = used[which], np.minimum(rung - which * weight.shape[1], weight.shape[1] - 1)
+        standard = mean[at] + rng.standard_normal(len(which)) / inverse_scale[at]
+        return self.centre + self.spread * standard
+
+    def _evaluate(self, function: Callable[..., Any], points: Floats) -> list[Floats]:
+        count = points.shape[-1]
+        batch = _POINTS if count > 3 else 1
+        with np.errstate(over="ignore"):
+            standard = np.clip((points - self.centre) / self.spread, -_FAR, _FAR)
+        grid = np.zeros((*self.padded, count + -count % batch), self.components.mean.dtype)
+        grid[: self.shape[0], : self.shape[1], :count] = standard
+        flat = grid.reshape(-1, grid.shape[-1])
+        parts = [function(self.components, flat[:, i : i + batch]) for i in range(0, count, batch)]
+        return [self._crop(np.hstack(result))[..., :count] for result in zip(*parts, strict=True)]
+
+    def _crop(self, flat: Array | NDArray[Any]) -> Floats:
+        grid = np.asarray(flat).reshape(*self.padded, *flat.shape[1:])
+        return grid[: self.shape[0], : self.shape[1]].astype(float)
+
+
+def _distances(components: Components, points: Array) -> Array:
+    """(mixture, point, component)"""
+    distance = (points[..., None] - components.mean[:, None]) * components.inverse_scale[:, None]
+    return jnp.clip(distance, -_FAR, _FAR)
+
+
+@kernel
+def _logpdf(components: Components, points: Array) -> tuple[Array]:
+    height = jnp.log(components.weight * components.inverse_scale / math.sqrt(2 * math.pi))
+    exponent = height[:, None] - _distances(components, points) ** 2 / 2
+    peak = exponent.max(-1)
+    # Recomputed terms can round to just above their own maximum, which far out is a lot.
+    total = jnp.exp(jnp.minimum(exponent - peak[..., None], 0)).sum(-1)
+    return (peak + jnp.log(jnp.maximum(total, 1)),)
+
+
+@kernel
+def _tails(components: Components, points: Array) -> list[Array]:
+    z, weight = _distances(components, points), components.weight[:, None]
+    beyond = lax.erfc(jnp.abs(z) / math.sqrt(2)) / 2
+    height = components.weight * components.inverse_scale / math.sqrt(2 * math.pi)
+    return sums(
+        weight * jnp.where(z < 0, beyond, 1 - beyond),
+        weight * jnp.where(z < 0, 1 - beyond, beyond),
+        height[:, None] * jnp.exp(-(z**2) / 2),
+    )
+
+
+@kernel
+def _moments(components: Components) -> tuple[Array, Array]:
+    weight, means, inverse_scale = components
+    total, first = sums(weight, weight * means)
+    mean = first / total
+    between, within = sums(weight * (means - mean[:, None]) ** 2, weight / inverse_scale**2)
+    return mean, (between + within) / total

@@ -1,0 +1,49 @@
+"""The posterior predictive: the equal mixture, over draws, of each row's distributions."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from drbart._distributions.protocol import Distributions, Floats, Tails
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """A grid of one draw. `blocks` gives the same rows' draws in order, as often as it is asked."""
+
+    blocks: Callable[[], Iterable[Distributions]]
+    draws: int
+    rows: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, self.rows
+
+    def logpdf(self, points: Floats) -> Floats:
+        total = np.full((1, self.rows, points.shape[-1]), -np.inf)
+        for block in self.blocks():
+            total = np.logaddexp(total, logsumexp(block.logpdf(points), axis=0))
+        return total - np.log(self.draws)
+
+    def tails(self, points: Floats) -> Tails:
+        total = np.zeros((3, 1, self.rows, points.shape[-1]))
+        for block in self.blocks():
+            total += np.sum(block.tails(points), axis=1, keepdims=True)
+        return Tails(*total / self.draws)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        means, spreads = np.concatenate([block.moments() for block in self.blocks()], axis=1)
+        return means.mean(0)[None], np.sqrt(means.var(0) + np.mean(spreads**2, axis=0))[None]
+
+    def sample(
+        self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
+    ) -> Floats:
+        source, values = rng.integers(self.draws, size=len(row)), np.empty(len(row))
+        for block in self.blocks():
+            here = (source >= 0) & (source < block.shape[0])
+            values[here] = block.sample(rng, source[here], row[here])
+            source -= block.shape[0]
+        return values

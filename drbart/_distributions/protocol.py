@@ -1,0 +1,46 @@
+"""What a family of models must offer for everything else to be computed from it."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class Tails(NamedTuple):
+    """The probability on each side of a point, each accurate when small, and the density there."""
+
+    below: Floats
+    above: Floats
+    density: Floats
+
+
+class Distributions(Protocol):
+    """A grid of distributions (draw, row). Points and results are (draw, row, point)."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def logpdf(self, points: Floats) -> Floats: ...
+
+    def tails(self, points: Floats) -> Tails: ...
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and standard deviation, each (draw, row)."""
+
+    def sample(
+        self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
+    ) -> Floats:
+        """One value from the distribution at each pair of indices."""
+
+
+class Conditionals(Protocol):
+    """The posterior's distributions at some rows, built a block at a time."""
+
+    @property
+    def components(self) -> int:
+        """About how many numbers one distribution takes to describe, in threes."""
+
+    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Distributions:
+        """`padded` is the shape to compute at, so that few shapes are compiled."""

@@ -1,0 +1,67 @@
+"""Opening users' files with clear errors, and writing so that a failure loses nothing."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from drbart._errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike, what: str) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a {what}, not a {type(path).__name__}.")
+    file = Path(path).expanduser()
+    if os.path.isdir(file):
+        raise InputError(f"'{path}' is a folder. Give the path of a {what}.")
+    if not os.path.exists(file):
+        raise InputError(f"The {what} '{path}' does not exist. Check the path.")
+    return file
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail now, and not after the work, if `replacing(path)` could not write."""
+    with _reported(path):
+        if scratch := _scratch_beside(path):
+            scratch.unlink()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary file that takes the place of `path` once it is whole."""
+    with _reported(path):
+        scratch = _scratch_beside(path)
+        if scratch is None:
+            yield Path(path)
+            return
+        try:
+            yield scratch
+            scratch.replace(Path(path).expanduser().resolve())
+        finally:
+            scratch.unlink(missing_ok=True)
+
+
+def _scratch_beside(path: PathLike) -> Path | None:
+    """A new empty file; None for a device or a pipe, which must be written to and not replaced."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"Cannot write '{path}': it is a folder. Give a file name.")
+    if target.exists() and not target.is_file():
+        return None
+    scratch = target.resolve().with_name(f".{secrets.token_hex(6)}.tmp")
+    scratch.touch(exist_ok=False)
+    return scratch
+
+
+@contextmanager
+def _reported(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write '{path}': {error.strerror or error}. "
+            "Choose a folder that exists, has room and may be written to."
+        ) from error

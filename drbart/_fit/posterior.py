@@ -1,0 +1,20 @@
+"""What a family of models hands to `Fit`."""
+
+from typing import Protocol
+
+import xarray as xr
+
+from drbart._data.columns import Floats
+from drbart._distributions.protocol import Conditionals
+
+
+class Posterior(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Chains, and draws in each."""
+
+    def at(self, covariates: Floats) -> Conditionals:
+        """The distributions at these rows. Their draws run through the chains one after another."""
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """`posterior` with any hyperparameters, `sample_stats`, and all that loading needs."""

@@ -1,0 +1,69 @@
+"""The saved fit: one netCDF file of groups, with a header in JSON. See docs/files.md."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from drbart._errors import InputError
+from drbart._files import PathLike, existing_file, replacing
+
+FORMAT_VERSION = 1
+_HEADER = "drbart"
+
+
+def write_fit(path: PathLike, model: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    contents = {name: sorted(map(str, group.data_vars)) for name, group in groups.items()}
+    header = {"format_version": FORMAT_VERSION, "model": model, "contents": contents}
+    header["sha256"] = _digest(header, groups)
+    tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
+    tree.attrs[_HEADER] = json.dumps(header)
+    encoding = {
+        f"/{name}": {
+            key: {"zlib": True, "complevel": 1, "shuffle": True}
+            for key, array in group.data_vars.items()
+            if array.size > 64 and array.dtype.kind in "iuf"
+        }
+        for name, group in groups.items()
+    }
+    with replacing(path) as scratch:
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+
+
+def read_fit(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """The model's settings and the groups, in memory and with the file closed."""
+    file = existing_file(path, "fit file")
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
+            if _HEADER not in tree.attrs:
+                raise InputError(f"'{path}' was not saved by drbart. Give a file from `fit.save`.")
+            header = json.loads(tree.attrs[_HEADER])
+            if header["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"'{path}' is in format {header['format_version']}, and this drbart reads "
+                    f"formats up to {FORMAT_VERSION}. Upgrade drbart."
+                )
+            groups = {name: tree[name].to_dataset().load() for name in header["contents"]}
+        if header.pop("sha256") != _digest(header, groups):
+            raise ValueError("its contents do not match their checksum")
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 reports damage with errors of every kind.
+        raise InputError(
+            f"'{path}' is damaged, or is not a saved fit ({str(error)[:120]}). "
+            "Restore it from a copy, or fit the model again."
+        ) from error
+    return header["model"], groups
+
+
+def _digest(header: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> str:
+    digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
+    for name, variables in sorted(header["contents"].items()):
+        for variable in variables:
+            values = groups[name][variable].values
+            if values.dtype.kind in "iuf":
+                digest.update(np.ascontiguousarray(values, values.dtype.newbyteorder("<")).data)
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""The public model classes: a declaration that can be fitted, and loading by family."""

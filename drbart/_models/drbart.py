@@ -1,0 +1,72 @@
+"""The public DR-BART model. JAX and pandas are imported only when it is fitted."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Literal
+
+from drbart._spec.drbart import DRBARTSpec
+from drbart._spec.formula import describe
+
+if TYPE_CHECKING:
+    from drbart._data.tables import Table
+    from drbart._fit.fit import Fit
+
+
+class DRBART(DRBARTSpec):
+    """Density regression with additive regression trees: y = f(x, u) + σ0·exp(v(x, u)/2)·ε.
+
+    A model is a frozen value that holds no data. Print it to see its priors.
+
+    Attributes:
+        response: The column to model.
+        covariates: The columns to condition on; None for all others.
+        preset: The priors for every setting that is left at None.
+        location: The forest f.
+        scale: The forest v, or `Constant()` for one variance everywhere.
+        max_cuts: The most cut points for one variable, u included.
+    """
+
+    def __str__(self) -> str:
+        return describe(self)
+
+    def fit(
+        self,
+        data: Table,
+        *,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        num_chains: int = 4,
+        thinning: int | None = None,
+        seed: int = 0,
+        progress: bool = True,
+        latent_update: Literal["candidates", "gibbs", "slice"] = "candidates",
+        chain_method: Literal["parallel", "vectorized"] | None = None,
+    ) -> Fit:
+        """Sample the posterior.
+
+        Args:
+            data: A data frame, a dict of columns or the path of a CSV file.
+            num_warmup: Sweeps that each chain makes and discards first.
+            num_samples: Sweeps that each chain makes after that.
+            num_chains: How many independent chains.
+            thinning: A chain keeps `num_samples // thinning` draws. With `num_samples`, it is 1
+                unless given.
+            seed: The same seed gives the same draws on the same machine and versions.
+            progress: Whether to show a progress bar.
+            latent_update: How each row's u is redrawn. All three are exact.
+            chain_method: "parallel" runs chains on threads, which is the default on a CPU;
+                "vectorized" runs them as one batch, the default on an accelerator.
+        """
+        from drbart._models.fitting import Settings, fit_forests
+
+        settings = Settings(
+            num_warmup,
+            num_samples,
+            num_chains,
+            thinning,
+            seed,
+            progress,
+            latent_update,
+            chain_method,
+        )
+        return fit_forests(self, data, settings)

@@ -1,0 +1,42 @@
+"""Models and fits from files, by the family that the file names."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from drbart._errors import InputError, one_of
+from drbart._files import PathLike
+from drbart._models.drbart import DRBART
+from drbart._spec.yaml_text import read_settings
+
+if TYPE_CHECKING:
+    from drbart._fit.fit import Fit
+
+_FAMILIES = {"drbart": DRBART}
+
+
+def load_model(path: PathLike) -> DRBART:
+    """The model that a YAML file declares."""
+    return _build(read_settings(path), path)
+
+
+def load(path: PathLike) -> Fit:
+    """A fit that `Fit.save` wrote. The file is read whole and closed."""
+    from drbart._fit.fit import Fit
+    from drbart._fit.groups import training_from
+    from drbart._fit.storage import read_fit
+    from drbart._models.posterior import ForestPosterior
+
+    settings, groups = read_fit(path)
+    model = _build(settings, path)
+    training = training_from(groups, model.response, model.covariates or ())
+    return Fit(model, training, ForestPosterior.restore(model, training, groups), groups)
+
+
+def _build(settings: dict[str, Any], path: PathLike) -> DRBART:
+    try:
+        family = settings.get("family", "drbart")
+        one_of("family", family, _FAMILIES)
+        return _FAMILIES[family](**settings)
+    except InputError as error:
+        raise InputError(f"In '{path}': {error}") from None

@@ -1,0 +1,173 @@
+"""The chains of a DR-BART fit: starting them, running them on, and saving and restoring them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+import xarray as xr
+from jax import Array
+
+from drbart._chains.progress import progress_bar
+from drbart._chains.runner import ChainMethod, Runner, Schedule
+from drbart._data.columns import Floats
+from drbart._data.schema import Schema
+from drbart._data.training import Training
+from drbart._errors import InputError
+from drbart._models.conditionals import ForestConditionals
+from drbart._models.draws import FOREST_PARAMETERS, Draw, from_groups, keep, to_groups
+from drbart._models.problem import Problem
+from drbart._sampler.state import Fitted, LatentUpdate, Plan, Prior, Rows, State
+from drbart._sampler.sweep import SweepInfo, run_sweeps
+from drbart._spec.drbart import DRBARTSpec, forests
+from drbart._trees.heap import LATENT, NO_SPLIT
+from drbart._trees.packed import unpack
+
+_BLOCK_WORK = 2 * 10**8
+"""Rows times trees between looks at the progress bar and for an interrupt: about 0.2 s."""
+
+
+@dataclass(frozen=True)
+class ForestPosterior:
+    """A chain's last draw, if it has any, is of its current state."""
+
+    problem: Problem
+    latent_update: LatentUpdate
+    seed: int
+    states: list[State]
+    chains: list[list[Draw]]
+    sweeps: int = 0
+    """Made so far by each chain, warm-up included."""
+    thinning: int = 1
+
+    @classmethod
+    def start(cls, problem: Problem, latent_update: LatentUpdate, seed: int, chains: int) -> Self:
+        states = [problem.start(np.random.default_rng([seed, chain, 1])) for chain in range(chains)]
+        return cls(problem, latent_update, seed, states, [[] for _ in states])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.chains), len(self.chains[0])
+
+    def advance(
+        self, skip: int, draws: int, thinning: int, method: ChainMethod, progress: bool
+    ) -> Self:
+        """Make `skip` sweeps, then add `draws` draws to each chain."""
+        problem = self.problem
+        trees = sum(forest.trees for forest in forests(problem.model).values())
+        runner = Runner(
+            step=_step,
+            shared=jax.device_put((problem.prior, problem.rows)),
+            plan=problem.plan(self.latent_update),
+            keep=keep,
+            block=min(max(_BLOCK_WORK // (trees * len(problem.rows.live)), 1), 1000),
+            method=method,
+        )
+        schedule = Schedule(self.sweeps, skip, draws, thinning)
+        keys = [_chain_key(self.seed, chain) for chain in range(len(self.states))]
+        with progress_bar(schedule.steps * len(keys), "Sampling", progress) as report:
+            states, new = runner.run(keys, self.states, schedule, report)
+        _check_finite(states, problem)
+        chains = [old + added for old, added in zip(self.chains, new, strict=True)]
+        sweeps = self.sweeps + schedule.steps
+        return replace(self, states=states, chains=chains, sweeps=sweeps, thinning=thinning)
+
+    def at(self, covariates: Floats) -> ForestConditionals:
+        draws = [draw for chain in self.chains for draw in chain]
+        return ForestConditionals(self.problem, draws, covariates)
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        groups = to_groups(self.chains)
+        return {
+            **groups,
+            "posterior": self._hyperparameters(groups["trees"]),
+            "schema": xr.Dataset(self.problem.schema.to_variables()),
+            "chain_state": self._chain_state(),
+        }
+
+    @classmethod
+    def restore(
+        cls, model: DRBARTSpec, training: Training, groups: Mapping[str, xr.Dataset]
+    ) -> Self:
+        schema = Schema.from_arrays({str(k): v.values for k, v in groups["schema"].items()})
+        problem, chains = Problem(model, training, schema), from_groups(groups)
+        saved = groups["chain_state"]
+        states = [
+            _resume(problem, chain[-1], saved.isel(chain=index))
+            for index, chain in enumerate(chains)
+        ]
+        seed, sweeps, thinning = (int(saved[name]) for name in ("seed", "sweeps", "thinning"))
+        return cls(problem, saved.attrs["latent_update"], seed, states, chains, sweeps, thinning)
+
+    def _hyperparameters(self, trees: xr.Dataset) -> xr.Dataset:
+        """Those that are learned, in the response's units."""
+        plan, learned = self.problem.plan(self.latent_update), xr.Dataset()
+        if plan.learn_base_variance:
+            learned["bandwidth"] = (
+                self.problem.schema.spread * trees.base_variance.astype(float) ** 0.5
+            )
+        return learned
+
+    def _chain_state(self) -> xr.Dataset:
+        """What the last draw does not hold of the last state."""
+        count = len(self.problem.training.response)
+        rows = [(state.bins[LATENT], *state.fitted) for state in self.states]
+        variables: dict[str, Any] = {
+            name: (("chain", "row"), np.stack(values)[:, :count])
+            for name, values in zip(
+                ("latent", *Fitted._fields), zip(*rows, strict=True), strict=True
+            )
+        }
+        variables |= {
+            "seed": np.uint64(self.seed),
+            "sweeps": self.sweeps,
+            "thinning": self.thinning,
+        }
+        return xr.Dataset(variables, attrs={"latent_update": self.latent_update})
+
+
+def _step(
+    key: Array, state: State, shared: tuple[Prior, Rows], start: Array, stop: Array, *, plan: Plan
+) -> tuple[State, SweepInfo]:
+    return run_sweeps(key, state, *shared, start, stop, plan=plan)
+
+
+def _chain_key(seed: int, chain: int) -> Array:
+    """Philox is three times as fast as JAX's default generator on a CPU, and compiles sooner."""
+    words = np.random.SeedSequence([seed, chain, 0]).generate_state(2)
+    return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+def _check_finite(states: list[State], problem: Problem) -> None:
+    live = problem.rows.live
+    if not all(np.isfinite(values[live]).all() for state in states for values in state.fitted):
+        raise InputError(
+            f"The bandwidth collapsed while sampling {problem.training.response_name!r}. This "
+            "happens when many responses are tied or are an exact function of the covariates. "
+            "Use scale=Constant(), or raise the scale's log_variance_precision."
+        )
+
+
+def _resume(problem: Problem, draw: Draw, saved: xr.Dataset) -> State:
+    """A chain's last state. Padding rows, which affect nothing, start afresh."""
+    state, count = problem.start(np.random.default_rng(0)), saved.sizes["row"]
+    state.bins[LATENT, :count] = saved["latent"].values
+    fitted = Fitted(*map(np.array, state.fitted))
+    for name, values in fitted._asdict().items():
+        values[:count] = saved[name].values
+
+    def parameter(name: str) -> Any:
+        return np.asarray(draw.parameters[name], problem.real)
+
+    changes = {name: parameter(name) for name in ("base_variance", "log_widths")}
+    for role, forest in forests(problem.model).items():
+        nodes, ensemble = draw.forests[role], getattr(state, role)
+        heaps = jax.tree.map(lambda a: a[0], unpack([nodes], 1, forest.max_depth))
+        used = nodes.feature[nodes.feature != NO_SPLIT]
+        changes[role] = ensemble._replace(
+            heaps=heaps._replace(value=heaps.value.astype(problem.real)),
+            splits=np.bincount(used, minlength=len(ensemble.splits)).astype(np.int32),
+            **{name: parameter(f"{role}_{name}") for name in FOREST_PARAMETERS},
+        )
+    return state._replace(fitted=fitted, **changes)

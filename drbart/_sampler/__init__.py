@@ -1,0 +1,1 @@
+"""Pure, key-first steps on the state of one chain."""

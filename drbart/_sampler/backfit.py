@@ -1,0 +1,73 @@
+"""One move for each tree of a forest in turn, each seeing the residuals that the last one left."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from drbart._sampler.leaves import Choice, LocationLeaves, ScaleLeaves
+from drbart._sampler.moves import GROW, MOVES, PRUNE, Moves, commit, propose
+from drbart._sampler.state import Ensemble, Fitted, ForestPrior, Rows
+from drbart._trees.heap import contains
+from drbart._xla import sums, take
+
+_OUTSIDE = 4
+
+
+class BackfitInfo(NamedTuple):
+    """Counts for each kind of move."""
+
+    proposed: Array
+    accepted: Array
+
+    @classmethod
+    def none(cls) -> "BackfitInfo":
+        return cls(*jnp.zeros((2, len(MOVES)), jnp.int32))
+
+
+def backfit(
+    key: Array,
+    forest: Ensemble,
+    fitted: Fitted,
+    bins: Array,
+    leaves: LocationLeaves | ScaleLeaves,
+    prior: ForestPrior,
+    rows: Rows,
+) -> tuple[Ensemble, Fitted, BackfitInfo]:
+    trees = forest.heaps.trees
+    move_key, leaf_key = random.split(key)
+    moves = propose(move_key, forest, prior, rows)
+    noise = leaves.noise(leaf_key, trees)
+
+    def move_of(tree: Array) -> Moves:
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, -1, False), moves)
+
+    def update(
+        carry: tuple[Fitted, Array], tree: Array
+    ) -> tuple[tuple[Fitted, Array], tuple[Array, Array]]:
+        fitted, cell = carry
+        move = move_of(tree)
+        terms = [jnp.where(cell == c, t, 0) for t in leaves.terms(fitted) for c in range(4)]
+        present = jnp.stack([True, move.kind != GROW, True, move.kind != PRUNE])
+        totals = jnp.stack(sums(*terms)).reshape(2, 4)
+        choice = Choice(totals, move.values, present, move.log_ratio, take(noise, tree))
+        accepted, values = leaves.decide(choice)
+        after = jnp.where(accepted, jnp.tile(values, 2), jnp.repeat(values, 2))
+        fitted = leaves.shift(fitted, cell, after - jnp.repeat(move.values, 2))
+        # Cells are found one tree ahead: what a loop carries is computed once, not at each use.
+        following = move_of(jnp.minimum(tree + 1, trees - 1))
+        return (fitted, _cells(following, bins, rows)), (accepted, values)
+
+    start = fitted, _cells(move_of(jnp.uint32(0)), bins, rows)
+    (fitted, _), (accepted, values) = lax.scan(update, start, jnp.arange(trees, dtype="u4"))
+    proposed = moves.kind == np.arange(len(MOVES), dtype=np.int32)[:, None]
+    counts = sums(proposed.astype(jnp.int32), (proposed & accepted).astype(jnp.int32))
+    return commit(forest, moves, accepted, values.T), fitted, BackfitInfo(*counts)
+
+
+def _cells(move: Moves, bins: Array, rows: Rows) -> Array:
+    """Each row's cell: 2 * its side of the old rule + its side of the new one."""
+    old, new = ((take(bins, r.feature) > r.cut).astype(jnp.uint8) for r in (move.old, move.new))
+    return jnp.where(rows.live & contains(move.box, bins), 2 * old + new, _OUTSIDE)

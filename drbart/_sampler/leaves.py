@@ -1,0 +1,165 @@
+"""The two kinds of leaf: how each decides on a move and redraws the values under its node.
+
+The old and the new rule cut a node's rows into four cells, numbered 2 * old side + new side.
+Sums over the cells give sums over the two old leaves and the two new ones. Where a rule is
+absent, its right leaf is empty. Values are measured from the old left leaf, which keeps float32
+accurate with millions of rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from drbart._sampler.state import Fitted
+from drbart._sampler.variates import normal_from, open_uniform
+
+
+class Choice(NamedTuple):
+    """What a leaf model is given to decide on one move."""
+
+    totals: Array
+    """(2, cell): the sums of the model's two `terms`."""
+    values: Array
+    present: Array
+    """Which of the old left, old right, new left and new right leaves exist."""
+    log_ratio: Array
+    noise: Array
+
+
+def _by_leaf(cells: Array) -> Array:
+    """From cells to the old left, old right, new left and new right leaves."""
+    a, b, c, d = cells
+    return jnp.stack([a + b, c + d, a + c, b + d])
+
+
+def _by_cell(values: Array) -> Array:
+    return jnp.repeat(values, 2)
+
+
+class LocationLeaves(NamedTuple):
+    """Normal leaves, which are integrated out of the move and then drawn exactly."""
+
+    precision: Array
+
+    def noise(self, key: Array, trees: int) -> Array:
+        uniform = open_uniform(key, (trees, 3), self.precision.dtype)
+        return jnp.hstack([normal_from(uniform[:, :2]), -jnp.log(uniform[:, 2:])])
+
+    def terms(self, fitted: Fitted) -> tuple[Array, Array]:
+        return fitted.weight, fitted.weight * fitted.residual
+
+    def decide(self, choice: Choice) -> tuple[Array, Array]:
+        """Whether the move is accepted, and the two values under its node."""
+        origin, (weight, pull) = choice.values[0], choice.totals
+        pull += weight * _by_cell(choice.values - origin)
+        precision = _by_leaf(weight) + self.precision
+        mean = (_by_leaf(pull) - self.precision * origin) / precision
+        # An empty leaf has the evidence of no leaf, so absent ones need no care.
+        evidence = (precision * mean**2 - jnp.log(precision)) / 2
+        gain = evidence[2] + evidence[3] - evidence[0] - evidence[1]
+        accepted = gain + choice.log_ratio + choice.noise[2] > 0
+        mean, precision = (jnp.where(accepted, x[2:], x[:2]) for x in (mean, precision))
+        return accepted, origin + mean + choice.noise[:2] / jnp.sqrt(precision)
+
+    def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
+        return fitted._replace(residual=fitted.residual - _spread(cell, change, 0))
+
+
+_PROPOSAL_DF = 24
+
+
+class ScaleLeaves(NamedTuple):
+    """Log-variance leaves whose exponential is an equal mixture of gamma and inverse gamma.
+
+    New values are proposed from a Student t around the conditional's mode. They are accepted or
+    rejected together with the move, by the ratio of target to proposal in both directions. The
+    t's tails are heavier than the target's, so a value far from the mode cannot get stuck.
+    """
+
+    shape: Array
+
+    def noise(self, key: Array, trees: int) -> Array:
+        uniform = open_uniform(key, (3, trees, 4), self.shape.dtype)
+        # Bailey's (1994) closed form for a Student t.
+        radius = jnp.sqrt(_PROPOSAL_DF * jnp.expm1(-2 / _PROPOSAL_DF * jnp.log(uniform[0])))
+        return jnp.hstack([radius * jnp.cos(2 * np.pi * uniform[1]), -jnp.log(uniform[2, :, :2])])
+
+    def terms(self, fitted: Fitted) -> tuple[Array, Array]:
+        return jnp.ones_like(fitted.weight), fitted.weight * fitted.residual**2
+
+    def decide(self, choice: Choice) -> tuple[Array, Array]:
+        """Two Metropolis steps: new values for the old leaves, then the move with its values."""
+        origin, (count, squares) = choice.values[0], choice.totals
+        count = _by_leaf(count)
+        squares = _by_leaf(squares * jnp.exp(_by_cell(choice.values - origin)))
+        mode, spread = self.approximate(count, squares * jnp.exp(origin))
+        proposed = mode + spread * choice.noise[:4]
+
+        def with_old(leaves: Array) -> Array:
+            return jnp.concatenate([leaves, leaves[:2]])
+
+        values = jnp.concatenate([proposed, choice.values])
+        count, squares, mode, spread, present = map(
+            with_old, (count, squares, mode, spread, choice.present)
+        )
+        weight = self.log_weight(values, origin, count, squares, mode, spread)
+        redrawn, moved, kept = jnp.where(present, weight, 0).reshape(3, 2).sum(1)
+        refreshed = redrawn - kept + choice.noise[4] > 0
+        gain = moved - jnp.where(refreshed, redrawn, kept)
+        accepted = gain + choice.log_ratio + choice.noise[5] > 0
+        staying = jnp.where(refreshed, proposed[:2], choice.values)
+        return accepted, jnp.where(accepted, proposed[2:], staying)
+
+    def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
+        return fitted._replace(weight=fitted.weight * _spread(cell, jnp.exp(-change), 1))
+
+    def approximate(self, count: Array, squares: Array) -> tuple[Array, Array]:
+        """The mode and scale of a leaf's conditional, under the half of the prior that it favours.
+
+        Squares above their count favour the inverse gamma; squares below it, the gamma.
+        """
+        a, half_count, half_squares = self.shape, count / 2, jnp.maximum(squares / 2, 1e-20)
+        # Under the gamma, the variance z at the mode solves a z² + b z = half_squares.
+        b = half_count - a
+        root = jnp.sqrt(b**2 + 4 * a * half_squares)
+        gamma = jnp.where(b > 0, 2 * half_squares / (root + b), (root - b) / (2 * a))
+        inverse = (a + half_squares) / (a + half_count)
+        mode = jnp.log(jnp.where(squares > count, inverse, gamma))
+        return mode, 1 / jnp.sqrt(jnp.where(squares > count, a + half_count, root))
+
+    def log_weight(
+        self, value: Array, origin: Array, count: Array, squares: Array, mode: Array, spread: Array
+    ) -> Array:
+        """log(prior * likelihood / proposal), the likelihood taken relative to `origin`."""
+        step = value - origin
+        likelihood = -(count * step + squares * jnp.expm1(-step)) / 2
+        return self.log_prior(value) + likelihood - _log_student((value - mode) / spread, spread)
+
+    def log_prior(self, value: Array) -> Array:
+        a = self.shape
+        halves = -a * (jnp.expm1(value) - value), -a * (jnp.expm1(-value) + value)
+        return jnp.logaddexp(*halves) + _log_gamma_peak(a) - float(np.log(2))
+
+
+def _log_gamma_peak(a: Array) -> Array:
+    """log(a^a e^-a / Γ(a)); by Stirling's series where the direct form would cancel."""
+    series = jnp.log(a / (2 * np.pi)) / 2 - 1 / (12 * a) + 1 / (360 * a**3)
+    return jnp.where(a > 10, series, a * jnp.log(a) - a - gammaln(a))
+
+
+def _log_student(z: Array, spread: Array) -> Array:
+    df = _PROPOSAL_DF
+    constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    return constant - jnp.log(spread) - (df + 1) / 2 * jnp.log1p(z**2 / df)
+
+
+def _spread(cell: Array, by_cell: Array, outside: int) -> Array:
+    """Each row's cell's value, by selects: a gather over rows is ten times slower."""
+    result = jnp.full(cell.shape, outside, by_cell.dtype)
+    for index in range(4):
+        result = jnp.where(cell == index, by_cell[index], result)
+    return result

@@ -1,0 +1,167 @@
+"""Propose one move for every tree at once, and write the outcomes back.
+
+A move is confined to one node, which is a leaf or has two leaves. The node is found by walking
+down from the root on coin flips, so a move and its reverse find it with the same probability.
+New rules are proposed from their prior, or by nudging the cut symmetrically, so they too cancel
+from the Metropolis ratio.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from drbart._sampler.state import Ensemble, ForestPrior, Rows
+from drbart._sampler.variates import open_uniform
+from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Box, Heaps, box_of, extent, is_split
+from drbart._xla import once, pick, sums
+
+MOVES = ("grow", "prune", "change", "nudge")
+GROW, PRUNE, CHANGE, NUDGE = range(len(MOVES))
+
+# At a leaf whose sibling is a leaf too. Any other leaf can only grow.
+_PROBABILITY = (0.2, 0.2, 0.2, 0.4)
+
+
+class Rule(NamedTuple):
+    """Rows go right where `bins[feature] > cut`. For a leaf, a rule that sends none there."""
+
+    feature: Array
+    cut: Array
+
+
+class Moves(NamedTuple):
+    """One proposal for each tree; trees are the last axis."""
+
+    kind: Array
+    node: Array
+    box: Box
+    old: Rule
+    new: Rule
+    values: Array
+    """(2, tree): the current value on the left and on the right of the old rule."""
+    log_ratio: Array
+    """Of the priors and proposals of the two shapes; -inf if the new one is not allowed."""
+
+
+def propose(key: Array, forest: Ensemble, prior: ForestPrior, rows: Rows) -> Moves:
+    heaps = forest.heaps
+    tree = np.arange(heaps.trees, dtype=np.int32)
+    for_path, for_kind, for_feature, for_cut = open_uniform(
+        key, (4, heaps.trees), heaps.value.dtype
+    )
+    leaf = _descend(heaps, tree, for_path)
+    kind = _choose(jnp.asarray(np.cumsum(_PROBABILITY), for_kind.dtype), for_kind)
+    kind = jnp.where(for_kind < _grow_probability(heaps, tree, leaf), GROW, kind)
+    grow, prune = kind == GROW, kind == PRUNE
+    node = jnp.where(grow, leaf, leaf >> 1)
+
+    # A leaf at the greatest depth cannot grow, but is still redrawn, so it needs its whole box.
+    box = once(box_of, heaps, tree, node)
+    current = Rule(pick(heaps.feature, tree, node), pick(heaps.cut, tree, node))
+    feature = _choose(jnp.cumsum(forest.feature_probability), for_feature)
+    feature = jnp.where(kind == NUDGE, current.feature.astype(jnp.int32), feature)
+    first, last = (end.astype(jnp.int32) for end in extent(box, feature.astype(jnp.int16)))
+    last = jnp.minimum(last, rows.last_bin[feature])
+    cuts = (last - first).astype(for_cut.dtype)
+    nudged = current.cut.astype(jnp.int32) + _nudge(for_cut, cuts)
+    cut = jnp.where(kind == NUDGE, nudged, first + (for_cut * cuts).astype(jnp.int32))
+    allowed = prior.usable[feature] & (first <= cut) & (cut < last)
+
+    cut = jnp.where(allowed, cut, first)
+    lesser = jnp.minimum(_share(rows, feature, first, cut), _share(rows, feature, cut + 1, last))
+    expected = rows.count * lesser * _share_of_others(box, feature, rows)
+    # The slack keeps a leaf of exactly the least size from being lost to rounding.
+    allowed &= expected >= prior.min_leaf_rows * (1 - 1e-4)
+    rule = Rule(feature.astype(jnp.int16), cut.astype(heaps.cut.dtype))
+
+    odds = _log_split_odds(node, prior) + jnp.log(
+        _PROBABILITY[PRUNE] / _grow_probability(heaps, tree, node)
+    )
+    log_ratio = jnp.where(grow, odds, jnp.where(prune, -odds, 0))
+    children = jnp.where(grow, node, 2 * node + np.arange(2, dtype=np.int32)[:, None])
+    return Moves(
+        kind=kind,
+        node=node,
+        box=box,
+        old=_unless(grow, current),
+        new=_unless(prune, rule),
+        values=pick(heaps.value, tree, children),
+        log_ratio=jnp.where(prune | allowed, log_ratio, -jnp.inf),
+    )
+
+
+def commit(forest: Ensemble, moves: Moves, accepted: Array, values: Array) -> Ensemble:
+    """The forest after the moves. `values` (2, tree) are the leaves under each move's node."""
+    heaps = forest.heaps
+    split = jnp.where(accepted, moves.kind != PRUNE, moves.kind != GROW)
+    feature = jnp.where(split, jnp.where(accepted, moves.new.feature, moves.old.feature), NO_SPLIT)
+    cut = jnp.where(split, jnp.where(accepted, moves.new.cut, moves.old.cut), 0)
+    slot, node = np.arange(heaps.feature.shape[1], dtype=np.int32), moves.node[:, None]
+    own, (left, right) = jnp.where(split, 0, values[0]), jnp.where(split, values, 0)
+    value = heaps.value
+    for position, new in (node, own), (2 * node, left), (2 * node + 1, right):
+        value = jnp.where(slot == position, new[:, None], value)
+    heaps = Heaps(
+        jnp.where(slot == node, feature[:, None], heaps.feature),
+        jnp.where(slot == node, cut[:, None], heaps.cut),
+        value,
+    )
+    column = np.arange(len(forest.splits), dtype=np.int16)[:, None]
+    before = jnp.where(moves.kind == GROW, NO_SPLIT, moves.old.feature)
+    gained, lost = sums(*((used == column).astype(jnp.int32) for used in (feature, before)))
+    return forest._replace(heaps=heaps, splits=forest.splits + gained - lost)
+
+
+def _descend(heaps: Heaps, tree: Array, uniform: Array) -> Array:
+    """The leaf on a random path from the root to the greatest depth."""
+    width = 2**heaps.max_depth
+    bottom = width + (uniform * width).astype(jnp.int32)
+    path = bottom >> np.arange(1, heaps.max_depth + 1, dtype=np.int32)[:, None]
+    return bottom >> jnp.sum(~is_split(heaps, tree, path), 0, dtype=jnp.int32)
+
+
+def _grow_probability(heaps: Heaps, tree: Array, node: Array) -> Array:
+    """The chance of proposing to grow, once the walk has ended at `node` as a leaf."""
+    alone = (node == ROOT) | is_split(heaps, tree, node ^ 1)
+    return jnp.where(alone, 1, _PROBABILITY[GROW]).astype(heaps.value.dtype)
+
+
+def _log_split_odds(node: Array, prior: ForestPrior) -> Array:
+    """The prior odds of two leaves under `node` against one leaf at it."""
+    split = prior.split_probability
+    odds = jnp.log(split / (1 - split) * (1 - jnp.append(split[1:], split[-1])) ** 2)
+    return odds[31 - lax.clz(node)]
+
+
+def _choose(cumulative: Array, uniform: Array) -> Array:
+    return jnp.sum(cumulative[:-1] <= uniform[:, None] * cumulative[-1], 1, dtype=jnp.int32)
+
+
+def _nudge(uniform: Array, cuts: Array) -> Array:
+    """A step either way, log-uniform from one cut to about an eighth of those available."""
+    size = jnp.exp(jnp.abs(2 * uniform - 1) * jnp.log(2 + cuts / 8)).astype(jnp.int32)
+    return jnp.where(uniform < 0.5, -size, size)
+
+
+def _share_of_others(box: Box, feature: Array, rows: Rows) -> Array:
+    """The product of the box's shares of rows in each column except `feature`."""
+    column = box.feature.astype(jnp.int32)
+    first, last = (end.astype(jnp.int32) for end in once(extent, box, box.feature))
+    # A column counts once, at the first condition on it.
+    order = np.arange(len(column))[:, None]
+    repeats = ((column == own) & (order > k) for k, own in enumerate(column))
+    skipped = reduce(jnp.logical_or, repeats, column == feature)
+    shares = _share(rows, column, first, jnp.minimum(last, rows.below.shape[1] - 2))
+    return reduce(jnp.multiply, jnp.where(skipped, 1, shares))
+
+
+def _share(rows: Rows, column: Array, first: Array, last: Array) -> Array:
+    return pick(rows.below, column, last + 1) - pick(rows.below, column, first)
+
+
+def _unless(leaf: Array, rule: Rule) -> Rule:
+    never = np.iinfo(rule.cut.dtype).max
+    return Rule(jnp.where(leaf, LATENT, rule.feature), jnp.where(leaf, never, rule.cut))

@@ -1,0 +1,82 @@
+"""What a chain is given and what it holds. Everything is on the standardised response."""
+
+from typing import Literal, NamedTuple
+
+from jax import Array
+
+from drbart._trees.heap import Heaps
+
+LatentUpdate = Literal["candidates", "gibbs", "slice"]
+
+
+class Plan(NamedTuple):
+    """The choices that shape the compiled sweep."""
+
+    latent_update: LatentUpdate | None
+    """None when no forest splits on u."""
+    learn_base_variance: bool = False
+    learn_leaf_scale: bool = False
+    learn_widths: bool = False
+    sparse: tuple[str, ...] = ()
+    """The forests, of "location" and "scale", whose split probabilities are learned."""
+
+
+class Rows(NamedTuple):
+    """The training data, padded with rows that are not `live`."""
+
+    response: Array
+    live: Array
+    count: Array
+    below: Array
+    """(column, bin + 1): the share of rows in lower bins; for u, the share of bins."""
+    last_bin: Array
+    """(column,): the highest bin of each column."""
+
+
+class ForestPrior(NamedTuple):
+    split_probability: Array
+    """(depth,): zero at the greatest depth."""
+    usable: Array
+    """(column,): which columns the forest may split on."""
+    min_leaf_rows: Array
+    leaf_precision: Array
+    """Of a normal leaf, or the shape and rate of a variance leaf; where learned, its median."""
+
+
+class Prior(NamedTuple):
+    location: ForestPrior
+    scale: ForestPrior | None
+    base_variance: Array
+    """Its value, or where it is learned, the guess in its inverse gamma prior."""
+    base_variance_df: Array
+
+
+class Ensemble(NamedTuple):
+    """A forest and its hyperparameters."""
+
+    heaps: Heaps
+    leaf_precision: Array
+    feature_probability: Array
+    concentration: Array
+    """Of the Dirichlet prior on `feature_probability`, where that is learned."""
+    splits: Array
+    """(column,): how many splits use each column."""
+
+
+class Fitted(NamedTuple):
+    """Running values at each row's current u."""
+
+    residual: Array
+    weight: Array
+    """The row's precision, exp(-v) / base_variance."""
+
+
+class State(NamedTuple):
+    location: Ensemble
+    scale: Ensemble | None
+    base_variance: Array
+    log_widths: Array
+    """(bin of u,): the log probability of each bin."""
+    bins: Array
+    """(column, row). Column 0 is u, the only one that changes."""
+    fitted: Fitted

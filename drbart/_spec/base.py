@@ -1,0 +1,68 @@
+"""The frozen, validated value that every model and part is, with errors a user can act on."""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from drbart._errors import InputError, listing, suggest
+
+
+def _not_a_flag(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError(f"should be a number, not {value}.")
+    return value
+
+
+def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"names {listing(repeated)} more than once. Name each column once.")
+    return names
+
+
+Count = Annotated[int, BeforeValidator(_not_a_flag)]
+Number = Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=False)]
+Columns = Annotated[tuple[str, ...], AfterValidator(_distinct)]
+
+
+class Value(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    def __init__(self, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except ValidationError as error:
+            raise InputError(_explain(type(self), error.errors()[0])) from None
+
+    def __repr_args__(self) -> list[tuple[str | None, Any]]:
+        return [(name, value) for name, value in self if value != self._default(name)]
+
+    def _default(self, name: str) -> Any:
+        return type(self).model_fields[name].get_default()
+
+    def _replace(self, **settings: Any) -> Self:
+        return type(self)(**{**dict(self), **settings})
+
+    def _filled(self, defaults: Mapping[str, Any]) -> Self:
+        """This value, with `defaults` wherever it leaves a setting at None."""
+        return self._replace(**{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
+
+def _explain(owner: type[Value], error: Mapping[str, Any]) -> str:
+    name, given = next(iter(error["loc"]), ""), error["input"]
+    match error["type"]:
+        case "extra_forbidden":
+            hint = suggest(name, owner.model_fields, "settings")
+            return f"{owner.__name__} has no setting {name!r}. {hint}"
+        case "missing":
+            return f"{owner.__name__} needs the setting {name!r}. Add it."
+        case "value_error" if isinstance(error["ctx"]["error"], InputError):
+            return f"In {name!r}: {error['ctx']['error']}" if name else str(error["ctx"]["error"])
+        case "value_error":
+            return f"{name!r} {error['ctx']['error']}"
+        case "tuple_type":
+            return f"{name!r} should be a list of column names, such as [{given!r}]."
+        case "string_type":
+            return f"{name!r} takes column names, and {given!r} is not text. Put it in quotes."
+    return f"{name!r} is {given!r}, but {error['msg'].replace('Input', 'it', 1)}."

@@ -1,0 +1,80 @@
+"""The declaration of a DR-BART model."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from drbart._errors import InputError, one_of, suggest
+from drbart._spec.base import Count
+from drbart._spec.model import ModelSpec
+from drbart._spec.parts import LOCATION_ONLY, SCALE_ONLY, Constant, Forest
+from drbart._spec.presets import PRESETS, PresetName
+
+_PARTS: dict[str, type[Forest | Constant]] = {"forest": Forest, "constant": Constant}
+
+
+class DRBARTSpec(ModelSpec):
+    family: Literal["drbart"] = "drbart"
+    preset: PresetName = "paper"
+    location: Forest = Forest()
+    scale: Forest | Constant = Forest()
+    max_cuts: Annotated[Count, Field(ge=1, le=65_535)] | None = None
+
+    @field_validator("location", "scale", mode="before")
+    @classmethod
+    def _build_part(cls, part: Any) -> Any:
+        if isinstance(part, str):
+            part = {"kind": part}
+        if isinstance(part, dict):
+            kind = part.get("kind", "forest")
+            one_of("kind", kind, _PARTS)
+            part = _PARTS[kind](**{str(name): value for name, value in part.items()})
+        if not isinstance(part, Forest | Constant):
+            raise InputError(f"expected Forest(...) or Constant(...), not {part!r}.")
+        return part
+
+    @field_validator("location", mode="wrap")
+    @classmethod
+    def _check_location(cls, part: Any, validate: Any) -> Any:
+        kind = part.get("kind") if isinstance(part, dict) else getattr(part, "kind", part)
+        if kind == "constant":
+            raise InputError("only the scale can be Constant. Use a Forest.")
+        return validate(part)
+
+    @model_validator(mode="after")
+    def _check_parts(self) -> Self:
+        misplaced = ("location", "scale", SCALE_ONLY), ("scale", "location", LOCATION_ONLY)
+        for role, other, names in misplaced:
+            for name in names:
+                if getattr(getattr(self, role), name, None) is not None:
+                    raise InputError(f"{name!r} is not a setting of {role}. Set it on {other}.")
+        if self.covariates is not None:
+            for role, forest in forests(self).items():
+                for name in forest.covariates or ():
+                    if name not in self.covariates:
+                        raise InputError(
+                            f"The {role} forest names {name!r}, which is not a covariate of the "
+                            f"model. {suggest(name, self.covariates, 'covariates')}"
+                        )
+        return self
+
+    def _resolved(self, covariates: Sequence[str] | None = None) -> Self:
+        """The same model with the preset's values written out, and these covariates if given."""
+        preset = PRESETS[self.preset]
+        scale = preset.scale if isinstance(self.scale, Forest) else preset.constant
+        return self._filled(preset.model)._replace(
+            covariates=self.covariates if covariates is None else tuple(covariates),
+            location=self.location._filled(preset.location),
+            scale=self.scale._filled(scale),
+        )
+
+
+def forests(model: DRBARTSpec) -> dict[str, Forest]:
+    """The model's one or two forests, by role."""
+    parts = {"location": model.location, "scale": model.scale}
+    return {role: part for role, part in parts.items() if isinstance(part, Forest)}
+
+
+def has_latent(model: DRBARTSpec) -> bool:
+    return any(forest.latent for forest in forests(model).values())

@@ -1,0 +1,65 @@
+"""The parts that a DR-BART model is composed of."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from drbart._spec.base import Columns, Count, Number, Value
+
+_Positive = Annotated[Number, Field(gt=0)]
+_Moderate = Annotated[Number, Field(ge=1e-3, le=1e6)]
+
+
+class Forest(Value):
+    """A sum of regression trees, for the location or for the log variance.
+
+    The model's preset fills every setting that is left at None.
+
+    Attributes:
+        trees: How many trees.
+        latent: Whether trees may split on the latent u, which is what shapes the density.
+        covariates: The covariates that trees may split on; None for all of the model's.
+        max_depth: The greatest depth of a leaf; the root is at depth 0.
+        split_probability: The prior probability that the root splits (the paper's α).
+        depth_penalty: At depth d that probability is divided by (1 + d) to this power (β).
+        min_leaf_rows: The least expected number of rows in a leaf.
+        shrinkage: Location only (k). The prior standard deviation of the forest is the
+            response's range over twice this.
+        log_variance_precision: Scale only (a0). The prior precision of the forest.
+        bandwidth: Scale only (σ0). The base standard deviation, in the response's units.
+        bandwidth_fraction: Scale only. Without `bandwidth`, σ0 is this fraction of the standard
+            deviation of least-squares residuals.
+    """
+
+    kind: Literal["forest"] = "forest"
+    trees: Annotated[Count, Field(ge=1, le=10_000)] | None = None
+    latent: bool = True
+    covariates: Columns | None = None
+    max_depth: Annotated[Count, Field(ge=1, le=10)] | None = None
+    split_probability: Annotated[Number, Field(ge=1e-6, le=0.999999)] | None = None
+    depth_penalty: Annotated[Number, Field(ge=0, le=20)] | None = None
+    min_leaf_rows: Annotated[Count, Field(ge=0, le=10**9)] | None = None
+    shrinkage: _Moderate | None = None
+    log_variance_precision: _Moderate | None = None
+    bandwidth: _Positive | None = None
+    bandwidth_fraction: _Moderate | None = None
+
+
+class Constant(Value):
+    """One variance for all rows and all u, with an inverse gamma prior.
+
+    Attributes:
+        bandwidth: The prior's guess at the standard deviation (√ξ), in the response's units.
+        bandwidth_fraction: Without `bandwidth`, the guess is this fraction of the standard
+            deviation of least-squares residuals.
+        bandwidth_df: The prior's degrees of freedom (ν).
+    """
+
+    kind: Literal["constant"] = "constant"
+    bandwidth: _Positive | None = None
+    bandwidth_fraction: _Moderate | None = None
+    bandwidth_df: _Moderate | None = None
+
+
+LOCATION_ONLY = ("shrinkage",)
+SCALE_ONLY = ("log_variance_precision", "bandwidth", "bandwidth_fraction")

@@ -1,0 +1,1 @@
+"""Padded forests: layout, evaluation and invariants. Nothing here knows of a likelihood."""

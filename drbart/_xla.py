@@ -1,0 +1,84 @@
+"""Everything that is here for XLA's sake. None of it changes a result beyond rounding."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+Result = TypeVar("Result")
+
+# Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_enable_fast_math": True,
+    "xla_cpu_fast_math_honor_nans": True,
+    "xla_cpu_fast_math_honor_infs": True,
+    "xla_cpu_fast_math_honor_division": True,
+    "xla_cpu_fast_math_honor_functions": True,
+}
+
+
+def on_cpu() -> bool:
+    """Whether new arrays go to a CPU."""
+    device = jax.config.values["jax_default_device"] or jax.default_backend()
+    return bool(getattr(device, "platform", device) == "cpu")
+
+
+def kernel(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
+    """`jax.jit`; on a CPU the whole function becomes one piece of machine code.
+
+    XLA otherwise dispatches each operation of a loop on its own, which costs more than a tree's
+    work. The function must not scatter, sort or multiply matrices.
+    """
+    portable = jax.jit(function, static_argnames=static)
+
+    @wraps(function)
+    def whole(*args: Any, **kwargs: Any) -> Any:
+        result = portable(*args, **kwargs)
+        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+    tuned = jax.jit(whole, static_argnames=static, compiler_options=_CPU_OPTIONS)
+
+    @wraps(function)
+    def dispatch(*args: Any, **kwargs: Any) -> Any:
+        return (tuned if on_cpu() else portable)(*args, **kwargs)
+
+    return dispatch
+
+
+def once(function: Callable[..., Result], *args: Any) -> Result:
+    """`function(*args)`, stored. XLA would rather compute it again inside each of its uses."""
+    result: Result = set_xla_metadata(jax.jit(function)(*args), inlineable="false")
+    return result
+
+
+def sums(*terms: Array) -> list[Array]:
+    """Sum each term along its last axis, all in one pass and without storing the terms."""
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    totals = lax.reduce(
+        list(terms),
+        zeros,
+        lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
+        [terms[0].ndim - 1],
+    )
+    return list(totals)
+
+
+def take(array: Array, index: Array) -> Array:
+    """`array[index]` for one index that is not negative, as a slice and not a gather."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].set(value)` as an update in place and not a scatter."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def pick(table: Array, row: Array, column: Array) -> Array:
+    """`table[row, column]` for indices known to be in range."""
+    return table.at[row, column].get(mode="promise_in_bounds", wrap_negative_indices=False)

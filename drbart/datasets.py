@@ -1,0 +1,80 @@
+"""Simulated data whose true conditional distributions are known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+from scipy import special, stats
+
+from drbart._errors import InputError, whole_number
+
+__all__ = ["PaperSimulation"]
+
+_Floats = NDArray[np.float64]
+_NORMAL_SPREAD = 0.3
+_NOISE_CORRELATION = 0.3
+
+
+@dataclass(frozen=True, kw_only=True)
+class PaperSimulation:
+    """The example of Orlandi, Murray, Linero and Volfovsky (arXiv 2112.12259).
+
+    `x` is uniform on (0, 1). Around a sigmoid trend, `y` is skewed and wide at small `x`, a
+    narrow normal at 0.8, and a peak with a long left tail between.
+
+    Attributes:
+        irrelevant: How many further covariates `z1`, `z2`, ... to add. They are uniform, from a
+            Gaussian copula with correlation 0.3, and independent of `x` and `y`.
+    """
+
+    irrelevant: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number("irrelevant", self.irrelevant, 0)
+
+    def sample(self, rows: int = 800, seed: int | None = None) -> pd.DataFrame:
+        """A data set. One seed gives the same `x` and `y` whatever `irrelevant` is."""
+        rows = whole_number("rows", rows, 0)
+        rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0, 2**64))
+        x = rng.random(rows)
+        share, normal, skewed = _components(x)
+        is_normal = rng.random(rows) < share
+        y = np.where(is_normal, normal.rvs(rows, rng), skewed.rvs(rows, rng))
+        common, own = rng.standard_normal(rows), rng.standard_normal((self.irrelevant, rows))
+        noise = np.sqrt(_NOISE_CORRELATION) * common + np.sqrt(1 - _NOISE_CORRELATION) * own
+        others = {f"z{k + 1}": column for k, column in enumerate(special.ndtr(noise))}
+        return pd.DataFrame({"x": x, **others, "y": y})
+
+    def pdf(self, y: ArrayLike, x: ArrayLike) -> _Floats:
+        """The true density of `y` given `x`; the two broadcast as in NumPy."""
+        share, normal, skewed = _components(x)
+        with np.errstate(over="ignore"):
+            return np.asarray(share * normal.pdf(y) + (1 - share) * skewed.pdf(y))
+
+    def cdf(self, y: ArrayLike, x: ArrayLike) -> _Floats:
+        """The true distribution function of `y` given `x`."""
+        share, normal, skewed = _components(x)
+        with np.errstate(over="ignore"):
+            return np.asarray(share * normal.cdf(y) + (1 - share) * skewed.cdf(y))
+
+    def quantile(self, level: ArrayLike, x: ArrayLike) -> _Floats:
+        """The true quantiles of `y` given `x`."""
+        level = np.asarray(level, float)
+        if not np.all((level > 0) & (level < 1)):
+            raise InputError("A quantile's level must lie strictly between 0 and 1.")
+        # A mixture's quantile lies between those of its components.
+        low, high = np.sort([part.ppf(level) for part in _components(x)[1:]], axis=0)
+        for _ in range(60):
+            middle = (low + high) / 2
+            short = self.cdf(middle, x) < level
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        return np.asarray(middle)
+
+
+def _components(x: ArrayLike) -> tuple[_Floats, stats.rv_continuous, stats.rv_continuous]:
+    """The normal's share of the mixture, the normal, and the log-gamma."""
+    x = np.asarray(x, float)
+    trend = 5 * special.expit(15 * (x - 0.5)) - 4 * x
+    normal = stats.norm(trend + 2 * x - 0.6, _NORMAL_SPREAD)
+    return np.exp(-10 * (x - 0.8) ** 2), normal, stats.loggamma(0.5 + x**2, trend)
