@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from drbart._errors import InputError
+from drbart._errors import ConvergenceWarning, InputError
 from drbart._models.drbart import DRBART
 from drbart._models.loading import load, load_model
 from drbart._spec.parts import Constant, Forest
@@ -18,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "DRBART",
     "Constant",
+    "ConvergenceWarning",
     "Fit",
     "Forest",
     "InputError",

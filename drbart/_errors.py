@@ -1,4 +1,4 @@
-"""The error that a user's mistake raises, and the wording that its messages share."""
+"""Our error and our warning, and the wording that their messages share."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,6 +7,12 @@ from numbers import Integral
 
 class InputError(ValueError):
     """A mistake in the data, the model or an argument. The message gives cause and remedy."""
+
+    __module__ = "drbart"
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit reached its cap on sweeps before its chains agreed."""
 
     __module__ = "drbart"
 

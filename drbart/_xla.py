@@ -1,5 +1,6 @@
 """Everything that is here for XLA's sake. None of it changes a result beyond rounding."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, TypeVar
@@ -14,7 +15,8 @@ Result = TypeVar("Result")
 # Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a library that cannot be called in a `kernel`
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # nor can a thread pool
     "xla_cpu_enable_fast_math": True,
     "xla_cpu_fast_math_honor_nans": True,
     "xla_cpu_fast_math_honor_infs": True,
@@ -33,7 +35,8 @@ def kernel(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable
     """`jax.jit`; on a CPU the whole function becomes one piece of machine code.
 
     XLA otherwise dispatches each operation of a loop on its own, which costs more than a tree's
-    work. The function must not scatter, sort or multiply matrices.
+    work. The function runs on one core, and must not scatter, sort or multiply matrices.
+    This leans on XLA's internals, so a JAX that refuses it gets plain `jax.jit`.
     """
     portable = jax.jit(function, static_argnames=static)
 
@@ -42,13 +45,38 @@ def kernel(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable
         result = portable(*args, **kwargs)
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
-    tuned = jax.jit(whole, static_argnames=static, compiler_options=_CPU_OPTIONS)
+    for_cpu = jax.jit(whole, static_argnames=static, compiler_options=_CPU_OPTIONS)
+    refused = False
 
-    @wraps(function)
-    def dispatch(*args: Any, **kwargs: Any) -> Any:
-        return (tuned if on_cpu() else portable)(*args, **kwargs)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        nonlocal refused
+        if on_cpu() and not refused:
+            try:
+                return for_cpu(*args, **kwargs)
+            except jax.errors.JaxRuntimeError as error:
+                if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED", "INTERNAL")):
+                    raise
+                refused = True
+                warnings.warn(
+                    f"JAX {jax.__version__} cannot compile drbart's fast path for CPUs, so this "
+                    "will be several times slower. Upgrade drbart, or install an earlier JAX.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        return portable(*args, **kwargs)
 
-    return dispatch
+    return call
+
+
+def with_our_settings(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function` for another thread, under this thread's choice of precision and device."""
+    x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
+
+    def call(*args: Any) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return function(*args)
+
+    return call
 
 
 def once(function: Callable[..., Result], *args: Any) -> Result:

@@ -3,27 +3,44 @@
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from typing import Any, Self
 
 
-@contextmanager
-def progress_bar(total: int, label: str, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Gives a function that any thread may call with the number of sweeps it has just made."""
-    if not shown:
-        yield lambda _: None
-        return
+class Progress:
+    """Any thread may report to it. Its total grows with each run that is announced."""
+
+    def __init__(self, shown: bool) -> None:
+        self._shown, self._lock = shown, threading.Lock()
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def expect(self, sweeps: int) -> None:
+        if self._bar is not None:
+            self._bar.total += sweeps
+        elif self._shown:
+            self._bar = _new_bar(sweeps)
+
+    def report(self, sweeps: int) -> None:
+        if self._bar is not None:
+            with self._lock:
+                self._bar.update(sweeps)
+
+    def remark(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(text, refresh=False)
+
+
+def _new_bar(total: int) -> Any:
     with warnings.catch_warnings():
         # Without ipywidgets tqdm warns, then draws a text bar, which notebooks show well too.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    live = "ipykernel" in sys.modules or sys.stderr.isatty()
-    lock = threading.Lock()
-    with tqdm(total=total, desc=label, unit=" sweeps", mininterval=0.2 if live else 30) as bar:
-
-        def report(sweeps: int) -> None:
-            with lock:
-                bar.update(sweeps)
-
-        yield report
+    interval = 0.2 if "ipykernel" in sys.modules or sys.stderr.isatty() else 30
+    return tqdm(total=total, desc="Sampling", unit=" sweeps", mininterval=interval, maxinterval=60)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from drbart._xla import kernel
+from drbart._xla import kernel, with_our_settings
 
 ChainMethod = Literal["parallel", "vectorized"]
 State = TypeVar("State")
@@ -70,20 +70,18 @@ class Runner(Generic[State, Draw]):
         report: Callable[[int], None],
     ) -> tuple[list[State], list[list[Draw]]]:
         step, stop = _for_one(self.step), threading.Event()
-        # These two settings belong to a thread, and the caller's must reach the workers.
-        x64, device = (jax.config.values[name] for name in ("jax_enable_x64", "jax_default_device"))
         states = jax.device_put(list(states))
         step(keys[0], states[0], self.shared, np.int32(0), np.int32(0), plan=self.plan)
 
+        @with_our_settings
         def chain(key: Array, state: State) -> tuple[State, list[Draw]]:
             draws, blocks = [], self._walk(step, key, state, schedule)
-            with jax.enable_x64(x64), jax.default_device(device):
-                for state, steps, counts in blocks:
-                    if stop.is_set():
-                        break
-                    if counts is not None:
-                        draws.append(self.keep(_to_numpy(state), counts))
-                    report(steps)
+            for state, steps, counts in blocks:
+                if stop.is_set():
+                    break
+                if counts is not None:
+                    draws.append(self.keep(_to_numpy(state), counts))
+                report(steps)
             return _to_numpy(state), draws
 
         with ThreadPoolExecutor(min(len(states), _MAX_THREADS), "drbart-chain") as pool:

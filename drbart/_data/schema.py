@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from drbart._data.columns import Floats
+from drbart._data.response import tie_floor, trimmed_range
 from drbart._data.training import Training
 
 
@@ -17,13 +18,18 @@ class Schema:
     """For each covariate, in increasing order. A value equal to a cut falls below it."""
     centre: float
     spread: float
+    floor: float
+    """The least standard deviation, in the response's units."""
 
     @classmethod
-    def learn(cls, training: Training, max_cuts: int) -> Self:
-        """The response is mapped onto [-0.5, 0.5]."""
-        low, high = float(training.response.min()), float(training.response.max())
+    def learn(cls, training: Training, max_cuts: int, trimmed: bool, floor: float | str) -> Self:
+        """The response's range, or its trimmed range, is mapped onto [-0.5, 0.5]."""
+        y = training.response
+        low, high = trimmed_range(y) if trimmed else (float(y.min()), float(y.max()))
         cuts = tuple(choose_cuts(column, max_cuts) for column in training.covariates.T)
-        return cls(cuts, (low + high) / 2, high - low)
+        return cls(
+            cuts, (low + high) / 2, high - low, tie_floor(y) if floor == "auto" else float(floor)
+        )
 
     def bin(self, covariates: Floats, dtype: DTypeLike) -> NDArray[Any]:
         """(covariate, row)"""
@@ -42,12 +48,13 @@ class Schema:
             "cut_counts": ("covariate", np.array([len(cuts) for cuts in self.cuts], int)),
             "centre": self.centre,
             "spread": self.spread,
+            "floor": self.floor,
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray[Any]]) -> Self:
         cuts = np.split(arrays["cuts"], np.cumsum(arrays["cut_counts"]))[:-1]
-        return cls(tuple(cuts), float(arrays["centre"]), float(arrays["spread"]))
+        return cls(tuple(cuts), *(float(arrays[name]) for name in ("centre", "spread", "floor")))
 
 
 def choose_cuts(column: Floats, most: int) -> Floats:

@@ -3,17 +3,26 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from drbart._data.columns import Floats, matrix, numbers
+from drbart._data.response import trimmed_range
 from drbart._data.tables import Table, as_frame
 from drbart._errors import InputError
 
 MIN_ROWS = 10
 MAX_COVARIATES = 30_000
 _MONITORED_ROWS = 7
+
+
+class LeastSquares(NamedTuple):
+    trend: Floats
+    residuals: Floats
+    spread: float
+    """The residual standard deviation; where the fit is exact, that of the response itself."""
 
 
 @dataclass(frozen=True)
@@ -25,26 +34,24 @@ class Training:
     """(row, covariate)"""
     index: pd.Index
 
-    @cached_property
-    def _least_squares(self) -> tuple[Floats, int]:
-        """The residuals, and their degrees of freedom."""
+    def least_squares(self, low: float, high: float) -> LeastSquares:
+        """A linear fit to the response, clipped to this range."""
         x = self.covariates - self.covariates.mean(0)
         x /= np.maximum(np.abs(x).max(0), np.finfo(float).tiny)
-        y = self.response - self.response.mean()
+        y = np.clip(self.response, low, high)
+        y -= y.mean()
         coefficients, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
-        return y - x @ coefficients, len(y) - int(rank) - 1
+        trend, freedom = x @ coefficients, len(y) - int(rank) - 1
+        total = float(y.std(ddof=1))
+        spread = float(np.sqrt(np.sum((y - trend) ** 2) / freedom)) if freedom > 0 else 0.0
+        return LeastSquares(trend, y - trend, spread if spread > 1e-6 * total else total)
 
-    def residual_spread(self) -> float:
-        """The standard deviation of least-squares residuals; of y itself where they vanish."""
-        residuals, freedom = self._least_squares
-        total = float(self.response.std(ddof=1))
-        spread = float(np.sqrt(residuals @ residuals / freedom)) if freedom > 0 else 0.0
-        return spread if spread > 1e-6 * total else total
-
+    @cached_property
     def representative_rows(self) -> Floats:
         """Covariates evenly spaced in rank along the least-squares fit, both ends included."""
-        trend = self.response - self._least_squares[0]
-        order = np.lexsort([*self.covariates.T[::-1], np.round(trend / np.ptp(self.response), 9)])
+        low, high = trimmed_range(self.response)
+        trend = np.round(self.least_squares(low, high).trend / (high - low), 9)
+        order = np.lexsort([*self.covariates.T[::-1], trend])
         ranks = np.linspace(0, len(order) - 1, _MONITORED_ROWS).round().astype(int)
         return self.covariates[order[ranks]]
 

@@ -1,17 +1,22 @@
 """Working through (draw, row) in blocks, so that memory does not grow with either."""
 
-from collections.abc import Iterator
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import Conditionals, Distributions
+from drbart._xla import with_our_settings
 
 _BLOCK_COMPONENTS = 2**19
 _HELD_COMPONENTS = 2**25
-"""The most that pooling keeps between passes: 400 MB in float32."""
+"""The most that pooling keeps between passes: 270 MB in float32."""
 
 _ROW_SIZES = (512, 64, 8)
 _MAX_BLOCK_DRAWS = 64
+_MAX_THREADS = 4
 
 Block = tuple[slice, slice, Distributions]
 
@@ -29,6 +34,19 @@ def pooled(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
         fits = draws * size * source.components <= _HELD_COMPONENTS
         blocks = partial(iter, list(build())) if fits else build
         yield slice(0, 1), row_run, Pooled(blocks, draws, row_run.stop - row_run.start)
+
+
+def visit(function: Callable[[Block], None], blocks: Iterator[Block]) -> None:
+    """Call `function` on each block, a few at a time."""
+    workers = min(os.cpu_count() or 1, _MAX_THREADS)
+    with ThreadPoolExecutor(workers, "drbart-predict") as pool:
+        running: deque[Future[None]] = deque()
+        for block in blocks:
+            running.append(pool.submit(with_our_settings(function), block))
+            if len(running) == workers:
+                running.popleft().result()
+        for future in running:
+            future.result()
 
 
 def _row_size(source: Conditionals, rows: int, held_draws: int) -> int:

@@ -19,9 +19,11 @@ _POINTS = 8
 _FAR = 1e15
 """Standardised distances are capped here, so that their squares stay finite in float32."""
 
+_TINY = 1e-25
+
 
 class Components(NamedTuple):
-    """Arrays (mixture, component)."""
+    """Arrays (draw, row, component). Weights that all rows share have one row."""
 
     weight: Array
     mean: Array
@@ -32,13 +34,12 @@ class Components(NamedTuple):
 class NormalMixtures:
     """The distributions of `centre + spread * z`, with z from each mixture.
 
-    The mixtures are a flattened `padded` grid, of which the corner `shape` is real. The shift and
+    The components are padded, and the corner `shape` of their grid is real. The shift and
     scale are applied in float64, so a response far from zero loses nothing to float32.
     """
 
     components: Components
     shape: tuple[int, int]
-    padded: tuple[int, int]
     centre: float
     spread: float
 
@@ -58,13 +59,13 @@ class NormalMixtures:
     def sample(
         self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
     ) -> Floats:
-        weight, mean, inverse_scale = map(np.asarray, self.components)
-        used, which = np.unique(draw * self.padded[1] + row, return_inverse=True)
+        weight, mean, inverse_scale = np.broadcast_arrays(*map(np.asarray, self.components))
+        used, which = np.unique(draw * self.shape[1] + row, return_inverse=True)
         # Mixture k's cumulative weights are moved to (k, k + 1], so that one search serves all.
-        ladder = np.cumsum(weight[used], axis=1, dtype=float)
+        ladder = np.cumsum(weight[np.divmod(used, self.shape[1])], axis=1, dtype=float)
         ladder = ladder / ladder[:, -1:] + np.arange(len(used))[:, None]
         rung = np.searchsorted(ladder.ravel(), which + rng.random(len(which)), side="right")
-        at = used[which], np.minimum(rung - which * weight.shape[1], weight.shape[1] - 1)
+        at = draw, row, np.minimum(rung - which * weight.shape[-1], weight.shape[-1] - 1)
         standard = mean[at] + rng.standard_normal(len(which)) / inverse_scale[at]
         return self.centre + self.spread * standard
 
@@ -73,49 +74,57 @@ class NormalMixtures:
         batch = _POINTS if count > 3 else 1
         with np.errstate(over="ignore"):
             standard = np.clip((points - self.centre) / self.spread, -_FAR, _FAR)
-        grid = np.zeros((*self.padded, count + -count % batch), self.components.mean.dtype)
+        mean = self.components.mean
+        grid = np.zeros((*mean.shape[:2], count + -count % batch), mean.dtype)
         grid[: self.shape[0], : self.shape[1], :count] = standard
-        flat = grid.reshape(-1, grid.shape[-1])
-        parts = [function(self.components, flat[:, i : i + batch]) for i in range(0, count, batch)]
-        return [self._crop(np.hstack(result))[..., :count] for result in zip(*parts, strict=True)]
+        parts = [
+            function(self.components, grid[..., i : i + batch]) for i in range(0, count, batch)
+        ]
+        return [self._crop(np.dstack(result))[..., :count] for result in zip(*parts, strict=True)]
 
-    def _crop(self, flat: Array | NDArray[Any]) -> Floats:
-        grid = np.asarray(flat).reshape(*self.padded, *flat.shape[1:])
-        return grid[: self.shape[0], : self.shape[1]].astype(float)
+    def _crop(self, grid: Array | NDArray[Any]) -> Floats:
+        return np.asarray(grid)[: self.shape[0], : self.shape[1]].astype(float)
 
 
-def _distances(components: Components, points: Array) -> Array:
-    """(mixture, point, component)"""
-    distance = (points[..., None] - components.mean[:, None]) * components.inverse_scale[:, None]
-    return jnp.clip(distance, -_FAR, _FAR)
+def _at_points(components: Components, points: Array) -> tuple[Array, Array, Array]:
+    """Each component's weight, height at its mean, and distance: (draw, row, point, component)."""
+    weight, mean, inverse_scale = (array[:, :, None] for array in components)
+    distance = jnp.clip((points[..., None] - mean) * inverse_scale, -_FAR, _FAR)
+    return weight, weight * inverse_scale / math.sqrt(2 * math.pi), distance
 
 
 @kernel
 def _logpdf(components: Components, points: Array) -> tuple[Array]:
-    height = jnp.log(components.weight * components.inverse_scale / math.sqrt(2 * math.pi))
-    exponent = height[:, None] - _distances(components, points) ** 2 / 2
-    peak = exponent.max(-1)
-    # Recomputed terms can round to just above their own maximum, which far out is a lot.
-    total = jnp.exp(jnp.minimum(exponent - peak[..., None], 0)).sum(-1)
-    return (peak + jnp.log(jnp.maximum(total, 1)),)
+    """The plain sum, or where that underflows, one scaled by its largest term."""
+
+    def scaled() -> Array:
+        _, height, z = _at_points(components, points)
+        exponent = jnp.log(height) - z**2 / 2
+        peak = exponent.max(-1)
+        # Recomputed terms can round to either side of their own maximum, which far out is a lot.
+        total = jnp.exp(jnp.minimum(exponent - peak[..., None], 0)).sum(-1)
+        return jnp.where(plain < _TINY, peak + jnp.log(jnp.maximum(total, 1)), jnp.log(plain))
+
+    weight, height, z = _at_points(components, points)
+    plain, total = sums(height * jnp.exp(-(z**2) / 2), jnp.broadcast_to(weight, z.shape))
+    return (lax.cond(jnp.any(plain < _TINY), scaled, lambda: jnp.log(plain)) - jnp.log(total),)
 
 
 @kernel
 def _tails(components: Components, points: Array) -> list[Array]:
-    z, weight = _distances(components, points), components.weight[:, None]
+    weight, height, z = _at_points(components, points)
     beyond = lax.erfc(jnp.abs(z) / math.sqrt(2)) / 2
-    height = components.weight * components.inverse_scale / math.sqrt(2 * math.pi)
     return sums(
         weight * jnp.where(z < 0, beyond, 1 - beyond),
         weight * jnp.where(z < 0, 1 - beyond, beyond),
-        height[:, None] * jnp.exp(-(z**2) / 2),
+        height * jnp.exp(-(z**2) / 2),
     )
 
 
 @kernel
 def _moments(components: Components) -> tuple[Array, Array]:
-    weight, means, inverse_scale = components
+    weight, means, inverse_scale = jnp.broadcast_arrays(*components)
     total, first = sums(weight, weight * means)
     mean = first / total
-    between, within = sums(weight * (means - mean[:, None]) ** 2, weight / inverse_scale**2)
+    between, within = sums(weight * (means - mean[..., None]) ** 2, weight / inverse_scale**2)
     return mean, (between + within) / total

@@ -40,7 +40,7 @@ class Conditionals(Protocol):
 
     @property
     def components(self) -> int:
-        """About how many numbers one distribution takes to describe, in threes."""
+        """The size of one distribution, in mixture components."""
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Distributions:
         """`padded` is the shape to compute at, so that few shapes are compiled."""

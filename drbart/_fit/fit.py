@@ -72,6 +72,17 @@ class Fit:
         scores = self.predict(frame).pooled()._at(points, "score", _scores)
         return pd.DataFrame(scores.values, frame.index, names)
 
+    def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
+        """A longer fit, from where the chains stopped. This one is not changed.
+
+        Args:
+            num_samples: Sweeps to add to each chain, at the same thinning and keeping every old
+                draw. None goes on as a default `fit` does: until the monitored quantiles
+                converge or the cap on sweeps is spent again.
+            progress: Whether to show a progress bar.
+        """
+        return Fit(self._model, self._training, self._posterior.extend(num_samples, progress))
+
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failure leaves an old file whole."""
         write_fit(path, self._model.model_dump(mode="json"), self._groups)

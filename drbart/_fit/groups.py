@@ -18,7 +18,7 @@ MONITORED_LEVELS = (0.05, 0.5, 0.95)
 
 def monitored_quantiles(posterior: Posterior, training: Training) -> xr.DataArray:
     """Identified quantities on which to judge convergence: (chain, draw, point, level)."""
-    rows = training.representative_rows()
+    rows = training.representative_rows
     prediction = Prediction(posterior.at(rows), posterior.shape, pd.RangeIndex(len(rows)))
     quantiles = prediction.quantile(MONITORED_LEVELS).drop_vars("label").rename(row="point")
     return quantiles.assign_coords(point=np.arange(len(rows)))
@@ -32,7 +32,7 @@ def log_likelihood(posterior: Posterior, training: Training) -> xr.Dataset:
 
 
 def data_groups(training: Training) -> dict[str, xr.Dataset]:
-    rows, monitored = _row_coordinates(training), training.representative_rows()
+    rows, monitored = _row_coordinates(training), training.representative_rows
     observed = {_variable_name(training.response_name): ("row", training.response)}
     constant = {
         "covariates": (("row", "covariate"), training.covariates),

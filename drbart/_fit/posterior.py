@@ -1,6 +1,6 @@
 """What a family of models hands to `Fit`."""
 
-from typing import Protocol
+from typing import Protocol, Self
 
 import xarray as xr
 
@@ -15,6 +15,9 @@ class Posterior(Protocol):
 
     def at(self, covariates: Floats) -> Conditionals:
         """The distributions at these rows. Their draws run through the chains one after another."""
+
+    def extend(self, num_samples: int | None, progress: bool) -> Self:
+        """As `Fit.extend`."""
 
     def groups(self) -> dict[str, xr.Dataset]:
         """`posterior` with any hyperparameters, `sample_stats`, and all that loading needs."""

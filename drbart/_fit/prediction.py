@@ -80,11 +80,14 @@ class Prediction:
         size = whole_number("size", size, 1)
         rng = np.random.default_rng(None if seed is None else whole_number("seed", seed, 0, 2**64))
 
-        def replicate(distributions: Distributions, _: Floats) -> Floats:
-            draw, row, _ = np.indices((*distributions.shape, size))
-            return distributions.sample(rng, draw.ravel(), row.ravel()).reshape(draw.shape)
+        def replicate(distributions: Distributions, seeds: Floats) -> Floats:
+            draw, row, _ = np.indices(seeds.shape)
+            own = np.random.default_rng(int(seeds[0, 0, 0]))
+            return distributions.sample(own, draw.ravel(), row.ravel()).reshape(seeds.shape)
 
-        return self._at(xr.DataArray(np.zeros(size), dims="replicate"), "simulated", replicate)
+        # Blocks are worked on in any order, so each takes the seed of its first distribution.
+        seeds = xr.DataArray(rng.integers(2**53, size=[*self._sizes.values()]), dims=[*self._sizes])
+        return self._at(seeds.expand_dims(replicate=size), "simulated", replicate)
 
     def _blocks(self) -> Iterator[blocks.Block]:
         through = blocks.pooled if self._pooled else blocks.each_draw
@@ -105,10 +108,14 @@ class Prediction:
         draws = 1 if self._pooled else self._shape[0] * self._shape[1]
         flat = (draws, len(self._index), int(np.prod(list(extra.values()))))
         result = np.empty(flat)
+        grid = points.variable.set_dims(sizes).values.reshape(flat)
+
+        def fill(block: blocks.Block) -> None:
+            draw_run, row_run, distributions = block
+            result[draw_run, row_run] = compute(distributions, grid[draw_run, row_run])
+
         if result.size:
-            grid = points.variable.set_dims(sizes).values.reshape(flat)
-            for draw_run, row_run, distributions in self._blocks():
-                result[draw_run, row_run] = compute(distributions, grid[draw_run, row_run])
+            blocks.visit(fill, self._blocks())
 
         coords: dict[Hashable, Any] = {
             key: coord.variable

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,11 @@ from jax import Array, lax
 from drbart._data.columns import Floats
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._models.draws import Draw
-from drbart._models.problem import Problem
+from drbart._models.problem import Problem, size_of
 from drbart._spec.drbart import forests
 from drbart._trees.evaluate import at_every_latent
-from drbart._trees.heap import Heaps
-from drbart._trees.packed import unpack
-from drbart._xla import kernel
+from drbart._trees.packed import Nodes, stack, unpack
+from drbart._xla import kernel, once
 
 
 @dataclass(frozen=True)
@@ -31,35 +31,46 @@ class ForestConditionals:
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> NormalMixtures:
         run, schema = self.draws[draws], self.problem.schema
-        heaps = {
-            role: unpack([draw.forests[role] for draw in run], padded[0], forest.max_depth)
-            for role, forest in forests(self.problem.model).items()
+        filled, parts = [*run, *[run[0]] * (padded[0] - len(run))], forests(self.problem.model)
+        nodes = {
+            role: stack([draw.forests[role] for draw in filled], size_of(forest)[0])
+            for role, forest in parts.items()
         }
-        filled = [*run, *[run[0]] * (padded[0] - len(run))]
+        sizes = tuple((role, *size_of(forest)) for role, forest in parts.items())
         variance, widths = (
             np.array([draw.parameters[name] for draw in filled])
             for name in ("base_variance", "log_widths")
         )
         bins = self.problem.bins(self.covariates[rows], padded[1])
-        components = _components(heaps, variance, widths, bins)
+        floor = np.asarray((schema.floor / schema.spread) ** 2, variance.dtype)
+        components = _components(nodes, variance, widths, floor, bins, sizes=sizes)
         shape = len(run), rows.stop - rows.start
-        return NormalMixtures(components, shape, padded, schema.centre, schema.spread)
+        return NormalMixtures(components, shape, schema.centre, schema.spread)
 
 
-@kernel
+@partial(kernel, static=["sizes"])
 def _components(
-    heaps: dict[str, Heaps], base_variance: Array, log_widths: Array, bins: Array
+    nodes: dict[str, Nodes],
+    base_variance: Array,
+    log_widths: Array,
+    floor_variance: Array,
+    bins: Array,
+    *,
+    sizes: tuple[tuple[str, int, int], ...],
 ) -> Components:
-    def one(draw: tuple[dict[str, Heaps], Array, Array]) -> Components:
-        heaps, base_variance, log_widths = draw
-        sums = {role: at_every_latent(h, bins, len(log_widths)).T for role, h in heaps.items()}
+    def one(draw: tuple[dict[str, Nodes], Array, Array]) -> Components:
+        nodes, base_variance, log_widths = draw
+        sums = {
+            role: at_every_latent(unpack(nodes[role], *size), bins, len(log_widths))
+            for role, *size in sizes
+        }
         mean = sums["location"]
         log_variance = jnp.log(base_variance) + sums.get("scale", jnp.zeros_like(mean))
-        weight = jnp.broadcast_to(jnp.exp(log_widths), mean.shape)
-        return Components(weight, mean, jnp.exp(-log_variance / 2))
+        inverse_scale = once(lambda v: lax.rsqrt(jnp.exp(v) + floor_variance), log_variance)
+        return Components(jnp.exp(log_widths)[None], mean.T, inverse_scale.T)
 
     # A fit made in float32 is predicted from in float64 if that is now enabled.
     draws = jax.tree.map(
-        lambda a: a.astype(float) if a.dtype.kind == "f" else a, (heaps, base_variance, log_widths)
+        lambda a: a.astype(float) if a.dtype.kind == "f" else a, (nodes, base_variance, log_widths)
     )
-    return Components(*(a.reshape(-1, a.shape[-1]) for a in lax.map(one, draws)))
+    return lax.map(one, draws)

@@ -23,7 +23,10 @@ class DRBART(DRBARTSpec):
         preset: The priors for every setting that is left at None.
         location: The forest f.
         scale: The forest v, or `Constant()` for one variance everywhere.
-        max_cuts: The most cut points for one variable, u included.
+        max_cuts: The most cut points for one covariate.
+        latent_cuts: The number of cut points for u.
+        latent_grid: Whether those are "even" or uniformly "random", and so learned.
+        response_range: Whether priors are scaled by the response's "full" or "trimmed" range.
     """
 
     def __str__(self) -> str:
@@ -39,21 +42,25 @@ class DRBART(DRBARTSpec):
         thinning: int | None = None,
         seed: int = 0,
         progress: bool = True,
-        latent_update: Literal["candidates", "gibbs", "slice"] = "candidates",
+        latent_update: Literal["candidates", "gibbs", "slice"] | None = None,
         chain_method: Literal["parallel", "vectorized"] | None = None,
     ) -> Fit:
         """Sample the posterior.
 
         Args:
             data: A data frame, a dict of columns or the path of a CSV file.
-            num_warmup: Sweeps that each chain makes and discards first.
-            num_samples: Sweeps that each chain makes after that.
+            num_warmup: Sweeps that each chain makes and discards first; 1,000 if None.
+            num_samples: Sweeps that each chain makes after that. If None, the run grows until
+                the monitored quantiles reach R-hat ≤ 1.01 and bulk ESS ≥ 400, or until a cap,
+                which warns. It then discards at least its first quarter, and keeps 1,000 to
+                2,000 draws.
             num_chains: How many independent chains.
-            thinning: A chain keeps `num_samples // thinning` draws. With `num_samples`, it is 1
-                unless given.
+            thinning: A chain keeps `num_samples // thinning` draws; 1 if None. Without
+                `num_samples` it is only the least thinning.
             seed: The same seed gives the same draws on the same machine and versions.
             progress: Whether to show a progress bar.
-            latent_update: How each row's u is redrawn. All three are exact.
+            latent_update: How each row's u is redrawn. All three are exact. The default is
+                "gibbs" for up to 64 bins of u, and "candidates" for more.
             chain_method: "parallel" runs chains on threads, which is the default on a CPU;
                 "vectorized" runs them as one batch, the default on an accelerator.
         """

@@ -1,23 +1,21 @@
 """From a DR-BART model, a table and the settings of a run to a `Fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 from drbart._chains.runner import ChainMethod
-from drbart._data.schema import Schema
 from drbart._data.tables import Table
 from drbart._data.training import read_training
-from drbart._errors import InputError, one_of, whole_number
+from drbart._errors import one_of, whole_number
 from drbart._fit.fit import Fit
 from drbart._models.posterior import ForestPosterior
 from drbart._models.problem import Problem
 from drbart._sampler.state import LatentUpdate
 from drbart._spec.drbart import DRBARTSpec
-from drbart._xla import on_cpu
 
-_WARMUP = 4000
-_DRAWS = 250
-_THINNING = 40
+_WARMUP = 1000
+_MOST_GIBBS_BINS = 64
+"""Gibbs costs in proportion to the bins of u; with more, candidates mix as well for their time."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Settings:
     thinning: int | None
     seed: int
     progress: bool
-    latent_update: LatentUpdate
+    latent_update: LatentUpdate | None
     chain_method: ChainMethod | None
 
     def __post_init__(self) -> None:
@@ -39,29 +37,25 @@ class Settings:
                 whole_number(name, getattr(self, name), least, 10**9)
         whole_number("num_chains", self.num_chains, 1, 1024)
         whole_number("seed", self.seed, 0, 2**64 - 1)
-        one_of("latent_update", self.latent_update, get_args(LatentUpdate))
+        if self.latent_update is not None:
+            one_of("latent_update", self.latent_update, get_args(LatentUpdate))
         if self.chain_method is not None:
             one_of("chain_method", self.chain_method, get_args(ChainMethod))
-        if self.num_samples is not None and self.num_samples < (self.thinning or 1):
-            raise InputError(
-                f"num_samples={self.num_samples} with thinning={self.thinning} keeps no draw. "
-                "Raise num_samples or lower thinning."
-            )
-
-    @property
-    def method(self) -> ChainMethod:
-        return self.chain_method or ("parallel" if on_cpu() else "vectorized")
 
 
 def fit_forests(model: DRBARTSpec, data: Table, settings: Settings) -> Fit:
     training = read_training(data, model.response, model.covariates)
-    model = model._resolved(training.covariate_names)
-    problem = Problem(model, training, Schema.learn(training, model.max_cuts))
-    posterior = ForestPosterior.start(
-        problem, settings.latent_update, int(settings.seed), settings.num_chains
+    problem = Problem.pose(model, training)
+    best: LatentUpdate = "gibbs" if problem.latent_bins <= _MOST_GIBBS_BINS else "candidates"
+    start = ForestPosterior.start(
+        problem,
+        settings.latent_update or best,
+        int(settings.seed),
+        int(settings.num_chains),
+        int(settings.thinning or 1),
     )
-    thinning = settings.thinning or (1 if settings.num_samples else _THINNING)
-    draws, left_over = divmod(settings.num_samples or _DRAWS * thinning, thinning)
-    skip = (_WARMUP if settings.num_warmup is None else settings.num_warmup) + left_over
-    posterior = posterior.advance(skip, draws, thinning, settings.method, settings.progress)
-    return Fit(model, training, posterior)
+    warmup = _WARMUP if settings.num_warmup is None else int(settings.num_warmup)
+    start = replace(start, method=settings.chain_method)
+    return Fit(
+        problem.model, training, start.extend(settings.num_samples, settings.progress, warmup)
+    )

@@ -9,20 +9,22 @@ import numpy as np
 import xarray as xr
 from jax import Array
 
-from drbart._chains.progress import progress_bar
+from drbart._chains.progress import Progress
 from drbart._chains.runner import ChainMethod, Runner, Schedule
 from drbart._data.columns import Floats
 from drbart._data.schema import Schema
 from drbart._data.training import Training
-from drbart._errors import InputError
+from drbart._errors import InputError, whole_number
+from drbart._fit.convergence import run_until_converged, sweep_cap
 from drbart._models.conditionals import ForestConditionals
 from drbart._models.draws import FOREST_PARAMETERS, Draw, from_groups, keep, to_groups
-from drbart._models.problem import Problem
-from drbart._sampler.state import Fitted, LatentUpdate, Plan, Prior, Rows, State
+from drbart._models.problem import Problem, size_of
+from drbart._sampler.state import LatentUpdate, Plan, Prior, Rows, State
 from drbart._sampler.sweep import SweepInfo, run_sweeps
 from drbart._spec.drbart import DRBARTSpec, forests
 from drbart._trees.heap import LATENT, NO_SPLIT
 from drbart._trees.packed import unpack
+from drbart._xla import on_cpu
 
 _BLOCK_WORK = 2 * 10**8
 """Rows times trees between looks at the progress bar and for an interrupt: about 0.2 s."""
@@ -37,41 +39,64 @@ class ForestPosterior:
     seed: int
     states: list[State]
     chains: list[list[Draw]]
+    thinning: int
     sweeps: int = 0
     """Made so far by each chain, warm-up included."""
-    thinning: int = 1
+    method: ChainMethod | None = None
+    """None for what suits the device."""
 
     @classmethod
-    def start(cls, problem: Problem, latent_update: LatentUpdate, seed: int, chains: int) -> Self:
+    def start(
+        cls, problem: Problem, latent_update: LatentUpdate, seed: int, chains: int, thinning: int
+    ) -> Self:
         states = [problem.start(np.random.default_rng([seed, chain, 1])) for chain in range(chains)]
-        return cls(problem, latent_update, seed, states, [[] for _ in states])
+        return cls(problem, latent_update, seed, states, [[] for _ in states], thinning)
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.chains), len(self.chains[0])
 
-    def advance(
-        self, skip: int, draws: int, thinning: int, method: ChainMethod, progress: bool
-    ) -> Self:
+    def extend(self, num_samples: int | None, progress: bool, warmup: int = 0) -> Self:
+        """`warmup` is for chains that have no draws yet."""
+        with Progress(progress) as bar:
+            if num_samples is None:
+                training = self.problem.training
+                cap = self.sweeps + warmup + sweep_cap(len(training.response))
+                # Sweeps from before the first draw cannot be had back.
+                discarded = warmup + self.sweeps - self.shape[1] * self.thinning
+                return run_until_converged(self, training, discarded, cap, bar)
+            draws, left_over = divmod(whole_number("num_samples", num_samples, 1), self.thinning)
+            if not draws:
+                raise InputError(
+                    f"num_samples={num_samples} keeps no draw at a thinning of {self.thinning}. "
+                    f"Ask for at least {self.thinning}."
+                )
+            return self.advance(0 if self.shape[1] else warmup + left_over, draws, bar)
+
+    def thinned(self, thinning: int, draws: int) -> Self:
+        chains = [chain[:: -(thinning // self.thinning)][:draws][::-1] for chain in self.chains]
+        return replace(self, chains=chains, thinning=thinning)
+
+    def advance(self, skip: int, draws: int, progress: Progress) -> Self:
         """Make `skip` sweeps, then add `draws` draws to each chain."""
         problem = self.problem
-        trees = sum(forest.trees for forest in forests(problem.model).values())
+        trees = sum(size_of(forest)[0] for forest in forests(problem.model).values())
         runner = Runner(
             step=_step,
             shared=jax.device_put((problem.prior, problem.rows)),
             plan=problem.plan(self.latent_update),
             keep=keep,
             block=min(max(_BLOCK_WORK // (trees * len(problem.rows.live)), 1), 1000),
-            method=method,
+            method=self.method or ("parallel" if on_cpu() else "vectorized"),
         )
-        schedule = Schedule(self.sweeps, skip, draws, thinning)
+        schedule = Schedule(self.sweeps, skip, draws, self.thinning)
         keys = [_chain_key(self.seed, chain) for chain in range(len(self.states))]
-        with progress_bar(schedule.steps * len(keys), "Sampling", progress) as report:
-            states, new = runner.run(keys, self.states, schedule, report)
+        progress.expect(schedule.steps * len(keys))
+        states, new = runner.run(keys, self.states, schedule, progress.report)
         _check_finite(states, problem)
         chains = [old + added for old, added in zip(self.chains, new, strict=True)]
         sweeps = self.sweeps + schedule.steps
-        return replace(self, states=states, chains=chains, sweeps=sweeps, thinning=thinning)
+        return replace(self, states=states, chains=chains, sweeps=sweeps)
 
     def at(self, covariates: Floats) -> ForestConditionals:
         draws = [draw for chain in self.chains for draw in chain]
@@ -98,26 +123,27 @@ class ForestPosterior:
             for index, chain in enumerate(chains)
         ]
         seed, sweeps, thinning = (int(saved[name]) for name in ("seed", "sweeps", "thinning"))
-        return cls(problem, saved.attrs["latent_update"], seed, states, chains, sweeps, thinning)
+        return cls(problem, saved.attrs["latent_update"], seed, states, chains, thinning, sweeps)
 
     def _hyperparameters(self, trees: xr.Dataset) -> xr.Dataset:
         """Those that are learned, in the response's units."""
         plan, learned = self.problem.plan(self.latent_update), xr.Dataset()
+        spread = self.problem.schema.spread
         if plan.learn_base_variance:
-            learned["bandwidth"] = (
-                self.problem.schema.spread * trees.base_variance.astype(float) ** 0.5
-            )
+            learned["bandwidth"] = spread * trees["base_variance"].astype(float) ** 0.5
+        if plan.learn_leaf_scale:
+            learned["leaf_scale"] = spread * trees["location_leaf_precision"].astype(float) ** -0.5
+        for role in plan.sparse:
+            learned[f"{role}_concentration"] = trees[f"{role}_concentration"].astype(float)
         return learned
 
     def _chain_state(self) -> xr.Dataset:
         """What the last draw does not hold of the last state."""
         count = len(self.problem.training.response)
-        rows = [(state.bins[LATENT], *state.fitted) for state in self.states]
+        rows = [_by_row(state) for state in self.states]
         variables: dict[str, Any] = {
-            name: (("chain", "row"), np.stack(values)[:, :count])
-            for name, values in zip(
-                ("latent", *Fitted._fields), zip(*rows, strict=True), strict=True
-            )
+            name: (("chain", "row"), np.stack([chain[name][:count] for chain in rows]))
+            for name in rows[0]
         }
         variables |= {
             "seed": np.uint64(self.seed),
@@ -149,13 +175,15 @@ def _check_finite(states: list[State], problem: Problem) -> None:
         )
 
 
+def _by_row(state: State) -> dict[str, Any]:
+    return {"latent": state.bins[LATENT], "response": state.response, **state.fitted._asdict()}
+
+
 def _resume(problem: Problem, draw: Draw, saved: xr.Dataset) -> State:
     """A chain's last state. Padding rows, which affect nothing, start afresh."""
-    state, count = problem.start(np.random.default_rng(0)), saved.sizes["row"]
-    state.bins[LATENT, :count] = saved["latent"].values
-    fitted = Fitted(*map(np.array, state.fitted))
-    for name, values in fitted._asdict().items():
-        values[:count] = saved[name].values
+    state = jax.tree.map(np.array, problem.start(np.random.default_rng(0)))
+    for name, values in _by_row(state).items():
+        values[: saved.sizes["row"]] = saved[name].values
 
     def parameter(name: str) -> Any:
         return np.asarray(draw.parameters[name], problem.real)
@@ -163,11 +191,11 @@ def _resume(problem: Problem, draw: Draw, saved: xr.Dataset) -> State:
     changes = {name: parameter(name) for name in ("base_variance", "log_widths")}
     for role, forest in forests(problem.model).items():
         nodes, ensemble = draw.forests[role], getattr(state, role)
-        heaps = jax.tree.map(lambda a: a[0], unpack([nodes], 1, forest.max_depth))
+        heaps = jax.device_get(unpack(nodes, *size_of(forest)))
         used = nodes.feature[nodes.feature != NO_SPLIT]
         changes[role] = ensemble._replace(
             heaps=heaps._replace(value=heaps.value.astype(problem.real)),
             splits=np.bincount(used, minlength=len(ensemble.splits)).astype(np.int32),
             **{name: parameter(f"{role}_{name}") for name in FOREST_PARAMETERS},
         )
-    return state._replace(fitted=fitted, **changes)
+    return state._replace(**changes)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from drbart._data.columns import Floats
 from drbart._data.schema import Schema
-from drbart._data.training import Training
+from drbart._data.training import LeastSquares, Training
 from drbart._errors import InputError
 from drbart._sampler.state import (
     Ensemble,
@@ -23,8 +23,9 @@ from drbart._sampler.state import (
     Rows,
     State,
 )
-from drbart._spec.drbart import DRBARTSpec, forests, has_latent
-from drbart._spec.parts import Constant, Forest
+from drbart._spec.base import filled
+from drbart._spec.drbart import DRBARTSpec, forests, has_latent, learns_bandwidth
+from drbart._spec.parts import Forest
 from drbart._trees.heap import LATENT, stumps
 
 _COLUMN_STEP = 16
@@ -40,6 +41,11 @@ def padded_rows(rows: int) -> int:
     return unit * math.ceil(size / unit - 1e-9)
 
 
+def size_of(forest: Forest) -> tuple[int, int]:
+    """A resolved forest's number of trees and greatest depth."""
+    return filled(forest.trees), filled(forest.max_depth)
+
+
 def padded_columns(covariates: int) -> int:
     return _COLUMN_STEP * (covariates // _COLUMN_STEP + 1)
 
@@ -52,17 +58,27 @@ class Problem:
     training: Training
     schema: Schema
 
+    @classmethod
+    def pose(cls, model: DRBARTSpec, training: Training) -> Self:
+        model = model._resolved(training.covariate_names)
+        trimmed, floor = model.response_range == "trimmed", filled(model.scale.min_bandwidth)
+        return cls(model, training, Schema.learn(training, filled(model.max_cuts), trimmed, floor))
+
     @cached_property
     def real(self) -> np.dtype[Any]:
         return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
     @property
     def bin_type(self) -> np.dtype[Any]:
-        return np.min_scalar_type(self.model.max_cuts)
+        return np.min_scalar_type(self._most_bins - 1)
 
     @property
     def latent_bins(self) -> int:
-        return self.model.max_cuts + 1 if has_latent(self.model) else 1
+        return filled(self.model.latent_cuts) + 1 if has_latent(self.model) else 1
+
+    @property
+    def _most_bins(self) -> int:
+        return max(filled(self.model.max_cuts) + 1, self.latent_bins)
 
     def bins(self, covariates: Floats, rows: int) -> NDArray[Any]:
         """(column, row), padded, with room for u in the first column."""
@@ -73,9 +89,18 @@ class Problem:
         return bins
 
     def plan(self, latent_update: LatentUpdate) -> Plan:
+        model, latent = self.model, has_latent(self.model)
         return Plan(
-            latent_update=latent_update if has_latent(self.model) else None,
-            learn_base_variance=isinstance(self.model.scale, Constant),
+            latent_update=latent_update if latent else None,
+            learn_base_variance=learns_bandwidth(model),
+            learn_leaf_scale=bool(model.location.learn_leaf_scale),
+            learn_widths=latent and model.latent_grid == "random",
+            has_floor=bool(model.scale.min_bandwidth),
+            sparse=tuple(
+                role
+                for role, forest in forests(model).items()
+                if forest.sparse and getattr(self.prior, role).usable.any()
+            ),
         )
 
     @cached_property
@@ -85,7 +110,7 @@ class Problem:
         response[:count] = self.schema.standardise(self.training.response)
         last_bin = np.zeros(len(bins), np.int32)
         last_bin[: len(self.schema.cuts) + 1] = [self.latent_bins - 1, *map(len, self.schema.cuts)]
-        width = self.model.max_cuts + 1
+        width = self._most_bins
         shares = np.stack([np.bincount(column[:count], minlength=width) / count for column in bins])
         shares[LATENT] = (np.arange(width) < self.latent_bins) / self.latent_bins
         below = np.pad(shares.cumsum(1), ((0, 0), (1, 0))).astype(self.real)
@@ -94,28 +119,40 @@ class Problem:
     @cached_property
     def prior(self) -> Prior:
         location, scale = self.model.location, self.model.scale
-        normal = self._forest_prior(location, 4 * location.shrinkage**2 * location.trees)
-        variance = self._real(self._bandwidth() ** 2)
-        if isinstance(scale, Constant):
-            return Prior(normal, None, variance, self._real(scale.bandwidth_df))
-        mixture = self._forest_prior(scale, scale.log_variance_precision * scale.trees)
-        return Prior(normal, mixture, variance, self._real(0))
+        precision = 4 * filled(location.shrinkage) ** 2 * filled(location.trees)
+        mixture = None
+        if isinstance(scale, Forest):
+            shape = filled(scale.log_variance_precision) * filled(scale.trees)
+            mixture = self._forest_prior(scale, shape)
+        return Prior(
+            location=self._forest_prior(location, precision),
+            scale=mixture,
+            base_variance=self._real(self._bandwidth() ** 2),
+            base_variance_df=self._real(scale.bandwidth_df),
+            floor_variance=self._real((self.schema.floor / self.schema.spread) ** 2),
+        )
 
     def start(self, rng: np.random.Generator) -> State:
-        """Trees of one leaf at zero, and every u uniform."""
+        """Trees of one leaf at zero, and u in rough order of the least-squares residuals."""
         prior, response = self.prior, self.rows.response
         ensembles = {
             role: self._stumps(forest, getattr(prior, role))
             for role, forest in forests(self.model).items()
         }
         bins = self._training_bins.copy()
-        bins[LATENT] = rng.integers(self.latent_bins, size=len(response))
+        _, residuals, spread = self._least_squares
+        import os
+
+        _START_BLUR = float(os.environ.get("BLUR", 0.3))
+        order = np.argsort(residuals + _START_BLUR * spread * rng.standard_normal(len(residuals)))
+        bins[LATENT, order] = np.arange(len(order)) * self.latent_bins // len(order)
         return State(
             location=ensembles["location"],
             scale=ensembles.get("scale"),
             base_variance=prior.base_variance,
             log_widths=np.full(self.latent_bins, -math.log(self.latent_bins), self.real),
             bins=bins,
+            response=response,
             fitted=Fitted(response, np.full_like(response, 1 / prior.base_variance)),
         )
 
@@ -123,13 +160,18 @@ class Problem:
     def _training_bins(self) -> NDArray[Any]:
         return self.bins(self.training.covariates, padded_rows(len(self.training.response)))
 
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        centre, spread = self.schema.centre, self.schema.spread
+        return self.training.least_squares(centre - spread / 2, centre + spread / 2)
+
     def _real(self, value: Any) -> Any:
         return np.asarray(value, self.real)
 
     def _bandwidth(self) -> float:
         """σ0, or the prior's guess at it, for the standardised response."""
         scale = self.model.scale
-        given = scale.bandwidth or scale.bandwidth_fraction * self.training.residual_spread()
+        given = scale.bandwidth or filled(scale.bandwidth_fraction) * self._least_squares.spread
         least, most = (limit * self.schema.spread for limit in _BANDWIDTH_RANGE)
         if scale.bandwidth and not least <= given <= most:
             raise InputError(
@@ -139,8 +181,8 @@ class Problem:
         return max(given, least) / self.schema.spread
 
     def _forest_prior(self, forest: Forest, leaf_precision: float) -> ForestPrior:
-        depth = np.arange(forest.max_depth + 1)
-        split = forest.split_probability / (1 + depth) ** forest.depth_penalty
+        depth = np.arange(filled(forest.max_depth) + 1)
+        split = filled(forest.split_probability) / (1 + depth) ** filled(forest.depth_penalty)
         names = self.training.covariate_names
         chosen = set(names if forest.covariates is None else forest.covariates)
         usable = self.rows.last_bin > 0
@@ -155,7 +197,7 @@ class Problem:
     def _stumps(self, forest: Forest, prior: ForestPrior) -> Ensemble:
         columns = max(int(prior.usable.sum()), 1)
         return Ensemble(
-            heaps=stumps(forest.trees, forest.max_depth, self.bin_type, self.real),
+            heaps=stumps(*size_of(forest), self.bin_type, self.real),
             leaf_precision=prior.leaf_precision,
             feature_probability=self._real(prior.usable / columns),
             concentration=self._real(columns),

@@ -19,9 +19,9 @@ from drbart._trees.evaluate import at_every_latent, at_latent
 from drbart._trees.heap import LATENT, Heaps
 from drbart._xla import pick, put, take
 
-import os
+_CANDIDATES = 4
+"""The current u included."""
 
-_CANDIDATES = int(os.environ.get("CAND", 3))
 _GIBBS_ROWS = 1024
 """Rows whose table over u is held at once."""
 
@@ -52,15 +52,15 @@ class _Options(NamedTuple):
 def update_latent(key: Array, state: State, rows: Rows, plan: Plan, fresh: Array) -> State:
     """One update of u by the planned method; without a latent, only the refreshing."""
     if plan.latent_update is None:
-        return lax.cond(fresh, lambda: refresh(state, rows), lambda: state)
+        return lax.cond(fresh, lambda: refresh(state), lambda: state)
     update = {"candidates": _by_candidates, "gibbs": _by_gibbs, "slice": _by_slice}
     return _settle(state, *update[plan.latent_update](key, state, rows, fresh))
 
 
-def refresh(state: State, rows: Rows) -> State:
+def refresh(state: State) -> State:
     """The state with its residuals and weights computed from nothing."""
     current = state.bins[LATENT]
-    options = _at_candidates(state, rows, current[None], jnp.bool_(True))
+    options = _at_candidates(state, current[None], jnp.bool_(True))
     return _settle(state, current, options.at(jnp.int32(0)))
 
 
@@ -69,14 +69,14 @@ def _by_candidates(key: Array, state: State, rows: Rows, fresh: Array) -> tuple[
     current, widths = state.bins[LATENT], state.log_widths
     uniform = open_uniform(key, (_CANDIDATES, len(current)), widths.dtype)
     latent = jnp.vstack([current, (uniform[1:] * len(widths)).astype(current.dtype)])
-    options = _at_candidates(state, rows, latent, fresh)
+    options = _at_candidates(state, latent, fresh)
     choice = _draw(options, widths[latent], jnp.int32(0), uniform[0])
     return _select(latent, choice), options.at(choice)
 
 
 def _by_gibbs(key: Array, state: State, rows: Rows, fresh: Array) -> tuple[Array, _Fit]:
     """Draw from the full conditional over every bin of u."""
-    widths, padded = state.log_widths, len(rows.response)
+    widths, padded = state.log_widths, len(rows.live)
 
     def draw(part: tuple[Array, Fitted, Array, Array]) -> tuple[Array, _Fit]:
         bins, fitted, response, uniform = part
@@ -84,14 +84,13 @@ def _by_gibbs(key: Array, state: State, rows: Rows, fresh: Array) -> tuple[Array
         options = _options(
             lambda heaps: at_every_latent(heaps, bins, len(widths), fresh),
             current,
-            state._replace(fitted=fitted),
-            response,
+            state._replace(fitted=fitted, response=response),
             fresh,
         )
         choice = _draw(options, widths, current, uniform)
         return choice.astype(bins.dtype), options.at(choice)
 
-    whole = state.bins, state.fitted, rows.response, open_uniform(key, (padded,), widths.dtype)
+    whole = state.bins, state.fitted, state.response, open_uniform(key, (padded,), widths.dtype)
     size = max(size for size in range(1, _GIBBS_ROWS + 1) if padded % size == 0)
     parts = jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], -1, size), -2, 0), whole)
     drawn: tuple[Array, _Fit] = jax.tree.map(jnp.ravel, lax.map(draw, parts))
@@ -118,7 +117,7 @@ def _by_slice(key: Array, state: State, rows: Rows, fresh: Array) -> tuple[Array
         uniform = open_uniform(random.fold_in(key, attempt), current.shape, widths.dtype)
         point = low + (uniform * (high - low + 1).astype(widths.dtype)).astype(jnp.int32)
         latent = jnp.stack([current, point.astype(current.dtype)])
-        options = _at_candidates(state, rows, latent, fresh)
+        options = _at_candidates(state, latent, fresh)
         before, after = (
             options.at(jnp.int32(k)).log_likelihood() + widths[latent[k]] for k in (0, 1)
         )
@@ -135,26 +134,25 @@ def _by_slice(key: Array, state: State, rows: Rows, fresh: Array) -> tuple[Array
     return end.low.astype(current.dtype), end.fit
 
 
-def _at_candidates(state: State, rows: Rows, latent: Array, fresh: Array) -> _Options:
+def _at_candidates(state: State, latent: Array, fresh: Array) -> _Options:
     """The options `latent` (option, row), of which the first is the current u."""
     return _options(
         lambda heaps: at_latent(heaps, state.bins, latent, fresh),
         jnp.int32(0),
         state,
-        rows.response,
         fresh,
     )
 
 
 def _options(
-    evaluate: Callable[[Heaps], Array], current: Array, state: State, response: Array, fresh: Array
+    evaluate: Callable[[Heaps], Array], current: Array, state: State, fresh: Array
 ) -> _Options:
     location = evaluate(state.location.heaps)
     scale = jnp.zeros_like(location) if state.scale is None else evaluate(state.scale.heaps)
     residual = state.fitted.residual + _select(location, current)
     log_weight = jnp.log(state.fitted.weight) + _select(scale, current)
     origin = _Fit(
-        jnp.where(fresh, response, residual),
+        jnp.where(fresh, state.response, residual),
         jnp.where(fresh, -jnp.log(state.base_variance), log_weight),
     )
     return _Options((location, scale), origin)

@@ -17,6 +17,7 @@ class Plan(NamedTuple):
     learn_base_variance: bool = False
     learn_leaf_scale: bool = False
     learn_widths: bool = False
+    has_floor: bool = False
     sparse: tuple[str, ...] = ()
     """The forests, of "location" and "scale", whose split probabilities are learned."""
 
@@ -49,6 +50,8 @@ class Prior(NamedTuple):
     base_variance: Array
     """Its value, or where it is learned, the guess in its inverse gamma prior."""
     base_variance_df: Array
+    floor_variance: Array
+    """Added to every variance, as noise between the response and what the trees model."""
 
 
 class Ensemble(NamedTuple):
@@ -79,4 +82,6 @@ class State(NamedTuple):
     """(bin of u,): the log probability of each bin."""
     bins: Array
     """(column, row). Column 0 is u, the only one that changes."""
+    response: Array
+    """What the trees model: the response, less the noise of the variance floor."""
     fitted: Fitted

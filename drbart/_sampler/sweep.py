@@ -10,6 +10,7 @@ from drbart._sampler.backfit import BackfitInfo, backfit
 from drbart._sampler.hyper import update_hyperparameters
 from drbart._sampler.latent import update_latent
 from drbart._sampler.leaves import LocationLeaves, ScaleLeaves
+from drbart._sampler.response import update_response
 from drbart._sampler.state import Plan, Prior, Rows, State
 from drbart._trees.heap import LATENT
 
@@ -30,7 +31,7 @@ def sweep(
     key: Array, state: State, prior: Prior, rows: Rows, plan: Plan, fresh: Array
 ) -> tuple[State, SweepInfo]:
     """Every location tree, every variance tree, every u, then the hyperparameters."""
-    keys = random.split(key, 4)
+    keys = random.split(key, 5)
     leaves = LocationLeaves(state.location.leaf_precision)
     forest, fitted, location_info = backfit(
         keys[0], state.location, state.fitted, state.bins, leaves, prior.location, rows
@@ -46,7 +47,9 @@ def sweep(
     before = state.bins[LATENT]
     state = update_latent(keys[2], state, rows, plan, fresh)
     moved = jnp.sum(rows.live & (state.bins[LATENT] != before), dtype=jnp.int32)
-    state = update_hyperparameters(keys[3], state, prior, rows, plan)
+    if plan.has_floor:
+        state = update_response(keys[3], state, prior, rows)
+    state = update_hyperparameters(keys[4], state, prior, rows, plan)
     return state, SweepInfo(location_info, scale_info, moved.astype(rows.count.dtype) / rows.count)
 
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -24,6 +24,15 @@ def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=False)]
 Columns = Annotated[tuple[str, ...], AfterValidator(_distinct)]
+
+
+Setting = TypeVar("Setting")
+
+
+def filled(setting: Setting | None) -> Setting:
+    """A setting of a model that a preset has been applied to, for the type checker's benefit."""
+    assert setting is not None
+    return setting
 
 
 class Value(BaseModel):

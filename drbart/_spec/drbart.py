@@ -16,10 +16,13 @@ _PARTS: dict[str, type[Forest | Constant]] = {"forest": Forest, "constant": Cons
 
 class DRBARTSpec(ModelSpec):
     family: Literal["drbart"] = "drbart"
-    preset: PresetName = "paper"
+    preset: PresetName = "adaptive"
     location: Forest = Forest()
     scale: Forest | Constant = Forest()
     max_cuts: Annotated[Count, Field(ge=1, le=65_535)] | None = None
+    latent_cuts: Annotated[Count, Field(ge=1, le=4095)] | None = None
+    latent_grid: Literal["even", "random"] | None = None
+    response_range: Literal["full", "trimmed"] | None = None
 
     @field_validator("location", "scale", mode="before")
     @classmethod
@@ -74,6 +77,10 @@ def forests(model: DRBARTSpec) -> dict[str, Forest]:
     """The model's one or two forests, by role."""
     parts = {"location": model.location, "scale": model.scale}
     return {role: part for role, part in parts.items() if isinstance(part, Forest)}
+
+
+def learns_bandwidth(model: DRBARTSpec) -> bool:
+    return isinstance(model.scale, Constant) or bool(model.scale.learn_bandwidth)
 
 
 def has_latent(model: DRBARTSpec) -> bool:

@@ -1,7 +1,7 @@
 """A DR-BART model written out as a statistician would write it."""
 
-from drbart._spec.drbart import DRBARTSpec, has_latent
-from drbart._spec.parts import Constant, Forest
+from drbart._spec.drbart import DRBARTSpec, has_latent, learns_bandwidth
+from drbart._spec.parts import Forest
 
 # By whether the location sees u, and whether the scale does (None: it is constant).
 _NAMES = {
@@ -20,24 +20,39 @@ def variant(model: DRBARTSpec) -> str:
 
 def describe(model: DRBARTSpec) -> str:
     model = model._resolved()
-    location, scale, y = model.location, model.scale, model.response
+    location, scale = model.location, model.scale
     spread = f"σ0·exp({_call('v', scale)}/2)" if isinstance(scale, Forest) else "σ0"
+    if scale.min_bandwidth:
+        spread = "σ0²" + (f"·exp {_call('v', scale)}" if isinstance(scale, Forest) else "")
+        spread = f"√({spread} + δ²)"
     covariates = "all other columns" if model.covariates is None else ", ".join(model.covariates)
     lines = [
-        f"{y} = {_call('f', location)} + {spread}·ε",
-        "ε ~ Normal(0, 1)" + (",  u ~ Uniform(0, 1)" if has_latent(model) else ""),
+        f"{model.response} = {_call('f', location)} + {spread}·ε",
+        "ε ~ Normal(0, 1)" + (_latent(model) if has_latent(model) else ""),
         f"x = ({covariates})",
         "",
         *_trees("f", location),
-        f"    leaf ~ Normal(0, σμ²),  σμ = range({y}) / (2·{location.shrinkage:g}·√{location.trees})",
+        _location_leaves(model),
     ]
     if isinstance(scale, Forest):
         shape = f"{scale.log_variance_precision:g}·{scale.trees}"
         lines += _trees("v", scale)
         lines += [f"    exp(leaf) ~ ½ Gamma(a, a) + ½ InverseGamma(a, a),  a = {shape}"]
-    lines += _bandwidth(scale)
+    lines += _bandwidth(model)
     title = f"{variant(model)} (preset {model.preset!r})"
     return "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
+
+
+def _latent(model: DRBARTSpec) -> str:
+    spacing = "evenly spaced" if model.latent_grid == "even" else "uniformly random"
+    return f",  u ~ Uniform(0, 1), cut at {model.latent_cuts} {spacing} points"
+
+
+def _location_leaves(model: DRBARTSpec) -> str:
+    forest, trimmed = model.location, "trimmed " * (model.response_range == "trimmed")
+    scale = f"{trimmed}range({model.response}) / (2·{forest.shrinkage:g}·√{forest.trees})"
+    law = f"~ HalfCauchy({scale})" if forest.learn_leaf_scale else f"= {scale}"
+    return f"    leaf ~ Normal(0, σμ²),  σμ {law}"
 
 
 def _call(name: str, forest: Forest) -> str:
@@ -50,13 +65,19 @@ def _trees(name: str, forest: Forest) -> list[str]:
         f"{name} = sum of {forest.trees} trees{only}",
         f"    P(split at depth d) = {forest.split_probability:g}·(1 + d)^-{forest.depth_penalty:g},"
         f"  depth ≤ {forest.max_depth},  at least {forest.min_leaf_rows} rows a leaf",
+        *["    split variable ~ s,  s ~ Dirichlet(α/p, ..., α/p),  α/(α + p) ~ Beta(½, 1)"]
+        * bool(forest.sparse),
     ]
 
 
-def _bandwidth(scale: Forest | Constant) -> list[str]:
+def _bandwidth(model: DRBARTSpec) -> list[str]:
+    scale = model.scale
     guess = f"{scale.bandwidth_fraction:g}·sd(least-squares residuals)"
     if scale.bandwidth is not None:
         guess = f"{scale.bandwidth:g}"
-    if isinstance(scale, Forest):
-        return [f"σ0 = {guess}"]
-    return [f"σ0² ~ InverseGamma(ν/2, ν·s²/2),  ν = {scale.bandwidth_df:g},  s = {guess}"]
+    lines = [f"σ0 = {guess}"]
+    if learns_bandwidth(model):
+        lines = [f"σ0² ~ InverseGamma(ν/2, ν·g²/2),  ν = {scale.bandwidth_df:g},  g = {guess}"]
+    if scale.min_bandwidth == "auto":
+        return [*lines, "δ = a floor found from tied responses, and 0 without ties"]
+    return [*lines, f"δ = {scale.min_bandwidth:g}"] if scale.min_bandwidth else lines

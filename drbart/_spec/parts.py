@@ -8,6 +8,7 @@ from drbart._spec.base import Columns, Count, Number, Value
 
 _Positive = Annotated[Number, Field(gt=0)]
 _Moderate = Annotated[Number, Field(ge=1e-3, le=1e6)]
+_Floor = Annotated[Number, Field(ge=0)] | Literal["auto"]
 
 
 class Forest(Value):
@@ -23,12 +24,18 @@ class Forest(Value):
         split_probability: The prior probability that the root splits (the paper's α).
         depth_penalty: At depth d that probability is divided by (1 + d) to this power (β).
         min_leaf_rows: The least expected number of rows in a leaf.
+        sparse: Whether to learn how often each variable is split on, under a Dirichlet prior.
         shrinkage: Location only (k). The prior standard deviation of the forest is the
             response's range over twice this.
+        learn_leaf_scale: Location only. Whether that is instead the median of a half-Cauchy.
         log_variance_precision: Scale only (a0). The prior precision of the forest.
         bandwidth: Scale only (σ0). The base standard deviation, in the response's units.
         bandwidth_fraction: Scale only. Without `bandwidth`, σ0 is this fraction of the standard
             deviation of least-squares residuals.
+        learn_bandwidth: Scale only. Whether σ0 is instead the guess in an inverse gamma prior.
+        bandwidth_df: Scale only (ν). That prior's degrees of freedom.
+        min_bandwidth: Scale only. A floor, in the response's units, whose square is added to
+            every variance; "auto" finds it from tied responses, and is zero without ties.
     """
 
     kind: Literal["forest"] = "forest"
@@ -39,10 +46,15 @@ class Forest(Value):
     split_probability: Annotated[Number, Field(ge=1e-6, le=0.999999)] | None = None
     depth_penalty: Annotated[Number, Field(ge=0, le=20)] | None = None
     min_leaf_rows: Annotated[Count, Field(ge=0, le=10**9)] | None = None
+    sparse: bool | None = None
     shrinkage: _Moderate | None = None
+    learn_leaf_scale: bool | None = None
     log_variance_precision: _Moderate | None = None
     bandwidth: _Positive | None = None
     bandwidth_fraction: _Moderate | None = None
+    learn_bandwidth: bool | None = None
+    bandwidth_df: _Moderate | None = None
+    min_bandwidth: _Floor | None = None
 
 
 class Constant(Value):
@@ -53,13 +65,22 @@ class Constant(Value):
         bandwidth_fraction: Without `bandwidth`, the guess is this fraction of the standard
             deviation of least-squares residuals.
         bandwidth_df: The prior's degrees of freedom (ν).
+        min_bandwidth: A floor under the standard deviation, as for `Forest`.
     """
 
     kind: Literal["constant"] = "constant"
     bandwidth: _Positive | None = None
     bandwidth_fraction: _Moderate | None = None
     bandwidth_df: _Moderate | None = None
+    min_bandwidth: _Floor | None = None
 
 
-LOCATION_ONLY = ("shrinkage",)
-SCALE_ONLY = ("log_variance_precision", "bandwidth", "bandwidth_fraction")
+LOCATION_ONLY = ("shrinkage", "learn_leaf_scale")
+SCALE_ONLY = (
+    "log_variance_precision",
+    "bandwidth",
+    "bandwidth_fraction",
+    "learn_bandwidth",
+    "bandwidth_df",
+    "min_bandwidth",
+)

@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
-PresetName = Literal["paper"]
+PresetName = Literal["adaptive", "paper"]
 
 
 class Preset(NamedTuple):
@@ -13,12 +13,41 @@ class Preset(NamedTuple):
 
 
 _TREES = {"max_depth": 6, "split_probability": 0.95, "depth_penalty": 2.0, "min_leaf_rows": 5}
+_BANDWIDTH = {"bandwidth_fraction": 0.5, "bandwidth_df": 3.0}
 
-PRESETS: dict[PresetName, Preset] = {
-    "paper": Preset(
-        model={"max_cuts": 255},
-        location={**_TREES, "trees": 250, "shrinkage": 2.0},
-        scale={**_TREES, "trees": 100, "log_variance_precision": 2.08, "bandwidth_fraction": 0.5},
-        constant={"bandwidth_fraction": 0.5, "bandwidth_df": 3.0},
-    ),
-}
+_PAPER = Preset(
+    model={"max_cuts": 255, "latent_cuts": 255, "latent_grid": "even", "response_range": "full"},
+    location={**_TREES, "trees": 250, "sparse": False, "shrinkage": 2.0, "learn_leaf_scale": False},
+    scale={
+        **_TREES,
+        **_BANDWIDTH,
+        "trees": 100,
+        "sparse": False,
+        "log_variance_precision": 2.08,
+        "learn_bandwidth": False,
+        "min_bandwidth": 0.0,
+    },
+    constant={**_BANDWIDTH, "min_bandwidth": 0.0},
+)
+
+_ADAPTIVE = Preset(
+    model={
+        "max_cuts": 255,
+        "latent_cuts": 31,
+        "latent_grid": "random",
+        "response_range": "trimmed",
+    },
+    location={**_TREES, "trees": 100, "sparse": True, "shrinkage": 2.0, "learn_leaf_scale": True},
+    scale={
+        **_TREES,
+        **_BANDWIDTH,
+        "trees": 20,
+        "sparse": True,
+        "log_variance_precision": 0.5,
+        "learn_bandwidth": True,
+        "min_bandwidth": "auto",
+    },
+    constant={**_BANDWIDTH, "min_bandwidth": "auto"},
+)
+
+PRESETS: dict[PresetName, Preset] = {"adaptive": _ADAPTIVE, "paper": _PAPER}

@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 from numpy.typing import NDArray
 
 from drbart._trees.heap import NO_SPLIT, ROOT, Heaps
@@ -37,16 +39,31 @@ def split(nodes: Nodes, trees: int) -> list[Nodes]:
     return [Nodes(*parts) for parts in zip(*(np.split(a, starts) for a in nodes), strict=True)]
 
 
-def unpack(forests: Sequence[Nodes], padded: int, max_depth: int) -> Heaps:
-    """NumPy heaps (forest, tree, node), followed by forests of stumps up to `padded`."""
-    nodes = join(forests)
-    tree = np.cumsum(nodes.position == ROOT) - 1
-    shape = (padded, (tree[-1] + 1) // len(forests), 2 ** (max_depth + 1))
-    at = tree * shape[-1] + nodes.position
+def stack(forests: Sequence[Nodes], trees: int) -> Nodes:
+    """Arrays (forest, node), padded to one of a few lengths with nodes that `unpack` ignores."""
+    longest = max(8 * trees, *(len(nodes.position) for nodes in forests))
+    shape = len(forests), 1 << (longest - 1).bit_length()
+    stacked = Nodes(*(np.zeros(shape, array.dtype) for array in forests[0]))
+    stacked.feature[:] = NO_SPLIT
+    for index, nodes in enumerate(forests):
+        for table, array in zip(stacked, nodes, strict=True):
+            table[index, : len(array)] = array
+    return stacked
 
-    def spread(values: NDArray[Any], absent: int) -> Any:
-        heap = np.full(shape, absent, values.dtype)
-        heap.ravel()[at] = values
-        return heap
 
-    return Heaps(spread(nodes.feature, NO_SPLIT), spread(nodes.cut, 0), spread(nodes.value, 0))
+def unpack(nodes: Nodes, trees: int, max_depth: int) -> Heaps:
+    """Undo `pack`, inside a compiled function. Padding goes to a heap's unused slot 0."""
+
+    def place(carry: tuple[Array, Heaps], node: Nodes) -> tuple[tuple[Array, Heaps], None]:
+        tree = carry[0] + (node.position == ROOT)
+        at = tree, node.position.astype(jnp.int32)
+        tables = (
+            lax.dynamic_update_slice(table, entry[None, None], at, allow_negative_indices=False)
+            for table, entry in zip(carry[1], node[1:], strict=True)
+        )
+        return (tree, Heaps(*tables)), None
+
+    shape = trees, 2 ** (max_depth + 1)
+    absent = zip((NO_SPLIT, 0, 0), nodes[1:], strict=True)
+    empty = Heaps(*(jnp.full(shape, fill, array.dtype) for fill, array in absent))
+    return lax.scan(place, (jnp.int32(-1), empty), nodes)[0][1]
