@@ -51,7 +51,7 @@ def fit(
 ) -> None:
     """Fit a model to a table, and save the fit."""
     if response is not None and len(files) == 1:
-        names = None if covariates is None else [name.strip() for name in covariates.split(",")]
+        names = None if covariates is None else tuple(map(str.strip, covariates.split(",")))
         model = DRBART(response=response, covariates=names)
     elif response is None and covariates is None and len(files) == 2:
         model = load_model(files[0])
@@ -88,7 +88,7 @@ def predict(
         levels = list(dict.fromkeys(float(level) for level in quantiles.split(",")))
     except ValueError:
         raise InputError(
-            f"--quantiles takes numbers with commas between, such as 0.1,0.5,0.9, not {quantiles!r}."
+            f"--quantiles takes numbers and commas, such as 0.1,0.5,0.9, not {quantiles!r}."
         ) from None
     if output is not None:
         _check_output(output, [fit, data])
@@ -121,7 +121,7 @@ def demo(
     if kind not in ("png", "pdf", "svg"):
         raise InputError(f"Cannot draw to '{output}'. Give a name that ends in .png, .pdf or .svg.")
     check_writable(output)
-    truth, model = PaperSimulation(), DRBART(response="y", covariates=["x"])
+    truth, model = PaperSimulation(), DRBART(response="y")
     data = truth.sample(800, seed)
     typer.echo(f"{model}\n", err=True)
     result = model.fit(
@@ -151,9 +151,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def main() -> None:
-    warnings.showwarning = _show_warning
     try:
-        app(prog_name="drbart")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(prog_name="drbart")
     except InputError as error:
         typer.echo(f"Error: {error}", err=True)
         sys.exit(2)

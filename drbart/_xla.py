@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 Result = TypeVar("Result")
+HostOrDevice: TypeAlias = Any
+"""An array that is NumPy's between compiled calls and JAX's inside them."""
 
 # Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
 _CPU_OPTIONS = {
@@ -87,14 +89,15 @@ def once(function: Callable[..., Result], *args: Any) -> Result:
 
 def sums(*terms: Array) -> list[Array]:
     """Sum each term along its last axis, all in one pass and without storing the terms."""
-    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    # XLA cuts the sum of a lone array into windows, which it does not vectorise.
+    operands = list(terms) * 2 if len(terms) == 1 else list(terms)
     totals = lax.reduce(
-        list(terms),
-        zeros,
+        operands,
+        [jnp.zeros((), term.dtype) for term in operands],
         lambda left, right: [a + b for a, b in zip(left, right, strict=True)],
         [terms[0].ndim - 1],
     )
-    return list(totals)
+    return list(totals[: len(terms)])
 
 
 def take(array: Array, index: Array) -> Array:

@@ -5,7 +5,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pandas as pd
 from drbart._errors import InputError
 from drbart._files import PathLike, existing_file
 
-Table = pd.DataFrame | Mapping[str, Any] | PathLike
+Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | PathLike
 
 
 def as_frame(data: Table) -> pd.DataFrame:
@@ -69,9 +69,7 @@ def _read_csv(path: PathLike) -> pd.DataFrame:
         with warnings.catch_warnings():
             # pandas only warns when it drops the fields of a line that is longer than the header.
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(
-                file, index_col=False, float_precision="round_trip", low_memory=False
-            )
+            frame = pd.read_csv(file, index_col=False, low_memory=False)
         # The header is read again as it stands, since pandas renames a repeated name.
         header = pd.read_csv(file, header=None, nrows=1, dtype=str, keep_default_na=False).iloc[0]
     except pd.errors.EmptyDataError:

@@ -39,7 +39,8 @@ def band(
             "Some draws are NaN or infinite, so they have no band. Remove those points."
         )
     over = [dim for dim in _DRAWS if dim in draws.dims]
-    along = [simultaneous] if isinstance(simultaneous, str) else list(simultaneous or ())
+    along = list(simultaneous) if isinstance(simultaneous, list | tuple) else [simultaneous]
+    along = [dim for dim in along if dim is not None]
     others = [str(dim) for dim in draws.dims if dim not in over]
     for dim in along:
         if dim not in others:

@@ -78,14 +78,14 @@ def run_until_converged(
 
 
 def _explain(sweeps: int, failing: xr.DataArray, rhat: xr.DataArray, ess: xr.DataArray) -> str:
-    worst = rhat[rhat.fillna(np.inf).argmax(...)]  # type: ignore[index]
+    worst = rhat[rhat.fillna(np.inf).argmax(...)]
     return (
         f"Sampling stopped at its cap of {sweeps:,} sweeps a chain with {int(failing.sum())} of "
         f"the {failing.size} monitored quantiles not converged. R-hat is up to {float(worst):.3f} "
-        f"(the {float(worst.level):.0%} quantile at point {int(worst.point)}) and should be at most "
-        f"{MAX_RHAT}; bulk ESS is down to {float(ess.min()):.0f} and should be at least {MIN_ESS}. "
-        "Bands may be off, most of all in the tails. Run longer with fit.extend() or a large "
-        "num_samples; az.summary(fit.idata) lists each quantile."
+        f"(the {float(worst.level):.0%} quantile at point {int(worst.point)}) and should be at "
+        f"most {MAX_RHAT}; bulk ESS is down to {float(ess.min()):.0f} and should be at least "
+        f"{MIN_ESS}. Bands may be off, most of all in the tails. Run longer with fit.extend() or "
+        "a large num_samples; az.summary(fit.idata) lists each quantile."
     )
 
 

@@ -29,7 +29,7 @@ class Prediction:
         self, source: Conditionals, shape: tuple[int, int], index: pd.Index, pooled: bool = False
     ) -> None:
         self._source, self._shape, self._index, self._pooled = source, shape, index, pooled
-        draws = {} if pooled else {"chain": shape[0], "draw": shape[1]}
+        draws: dict[Hashable, int] = {} if pooled else {"chain": shape[0], "draw": shape[1]}
         self._sizes: dict[Hashable, int] = {**draws, "row": len(index)}
 
     def __repr__(self) -> str:

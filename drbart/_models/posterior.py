@@ -19,6 +19,7 @@ from drbart._fit.convergence import run_until_converged, sweep_cap
 from drbart._models.conditionals import ForestConditionals
 from drbart._models.draws import FOREST_PARAMETERS, Draw, from_groups, keep, to_groups
 from drbart._models.problem import Problem, size_of
+from drbart._models.start import start_state
 from drbart._sampler.state import LatentUpdate, Plan, Prior, Rows, State
 from drbart._sampler.sweep import SweepInfo, run_sweeps
 from drbart._spec.drbart import DRBARTSpec, forests
@@ -49,7 +50,9 @@ class ForestPosterior:
     def start(
         cls, problem: Problem, latent_update: LatentUpdate, seed: int, chains: int, thinning: int
     ) -> Self:
-        states = [problem.start(np.random.default_rng([seed, chain, 1])) for chain in range(chains)]
+        states = [
+            start_state(problem, np.random.default_rng([seed, chain, 1])) for chain in range(chains)
+        ]
         return cls(problem, latent_update, seed, states, [[] for _ in states], thinning)
 
     @property
@@ -162,7 +165,7 @@ def _step(
 def _chain_key(seed: int, chain: int) -> Array:
     """Philox is three times as fast as JAX's default generator on a CPU, and compiles sooner."""
     words = np.random.SeedSequence([seed, chain, 0]).generate_state(2)
-    return jax.random.wrap_key_data(words, impl="philox4x32")
+    return jax.random.wrap_key_data(jax.device_put(words), impl="philox4x32")
 
 
 def _check_finite(states: list[State], problem: Problem) -> None:
@@ -181,20 +184,20 @@ def _by_row(state: State) -> dict[str, Any]:
 
 def _resume(problem: Problem, draw: Draw, saved: xr.Dataset) -> State:
     """A chain's last state. Padding rows, which affect nothing, start afresh."""
-    state = jax.tree.map(np.array, problem.start(np.random.default_rng(0)))
+    state = jax.tree.map(np.array, start_state(problem, np.random.default_rng(0)))
     for name, values in _by_row(state).items():
         values[: saved.sizes["row"]] = saved[name].values
 
     def parameter(name: str) -> Any:
-        return np.asarray(draw.parameters[name], problem.real)
+        return problem.as_real(draw.parameters[name])
 
     changes = {name: parameter(name) for name in ("base_variance", "log_widths")}
     for role, forest in forests(problem.model).items():
         nodes, ensemble = draw.forests[role], getattr(state, role)
-        heaps = jax.device_get(unpack(nodes, *size_of(forest)))
+        nodes = nodes._replace(value=problem.as_real(nodes.value))
         used = nodes.feature[nodes.feature != NO_SPLIT]
         changes[role] = ensemble._replace(
-            heaps=heaps._replace(value=heaps.value.astype(problem.real)),
+            heaps=jax.device_get(unpack(nodes, *size_of(forest))),
             splits=np.bincount(used, minlength=len(ensemble.splits)).astype(np.int32),
             **{name: parameter(f"{role}_{name}") for name in FOREST_PARAMETERS},
         )

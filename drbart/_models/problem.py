@@ -14,23 +14,21 @@ from drbart._data.schema import Schema
 from drbart._data.training import LeastSquares, Training
 from drbart._errors import InputError
 from drbart._sampler.state import (
-    Ensemble,
-    Fitted,
     ForestPrior,
     LatentUpdate,
     Plan,
     Prior,
     Rows,
-    State,
 )
 from drbart._spec.base import filled
 from drbart._spec.drbart import DRBARTSpec, forests, has_latent, learns_bandwidth
 from drbart._spec.parts import Forest
-from drbart._trees.heap import LATENT, stumps
+from drbart._trees.heap import LATENT
 
 _COLUMN_STEP = 16
 _BANDWIDTH_RANGE = (1e-7, 1e4)
-"""As a share of the response's range: what float32 can work with."""
+_FARTHEST = 1e12
+"""Both in units of the response's range: what float32 can work with."""
 
 
 def padded_rows(rows: int) -> int:
@@ -105,16 +103,18 @@ class Problem:
 
     @cached_property
     def rows(self) -> Rows:
-        count, bins = len(self.training.response), self._training_bins
+        count, bins = len(self.training.response), self.training_bins
         response = np.zeros(bins.shape[1], self.real)
-        response[:count] = self.schema.standardise(self.training.response)
+        response[:count] = self._standardised_response()
         last_bin = np.zeros(len(bins), np.int32)
         last_bin[: len(self.schema.cuts) + 1] = [self.latent_bins - 1, *map(len, self.schema.cuts)]
         width = self._most_bins
         shares = np.stack([np.bincount(column[:count], minlength=width) / count for column in bins])
         shares[LATENT] = (np.arange(width) < self.latent_bins) / self.latent_bins
         below = np.pad(shares.cumsum(1), ((0, 0), (1, 0))).astype(self.real)
-        return Rows(response, np.arange(len(response)) < count, self._real(count), below, last_bin)
+        return Rows(
+            response, np.arange(len(response)) < count, self.as_real(count), below, last_bin
+        )
 
     @cached_property
     def prior(self) -> Prior:
@@ -127,51 +127,36 @@ class Problem:
         return Prior(
             location=self._forest_prior(location, precision),
             scale=mixture,
-            base_variance=self._real(self._bandwidth() ** 2),
-            base_variance_df=self._real(scale.bandwidth_df),
-            floor_variance=self._real((self.schema.floor / self.schema.spread) ** 2),
-        )
-
-    def start(self, rng: np.random.Generator) -> State:
-        """Trees of one leaf at zero, and u in rough order of the least-squares residuals."""
-        prior, response = self.prior, self.rows.response
-        ensembles = {
-            role: self._stumps(forest, getattr(prior, role))
-            for role, forest in forests(self.model).items()
-        }
-        bins = self._training_bins.copy()
-        _, residuals, spread = self._least_squares
-        import os
-
-        _START_BLUR = float(os.environ.get("BLUR", 0.3))
-        order = np.argsort(residuals + _START_BLUR * spread * rng.standard_normal(len(residuals)))
-        bins[LATENT, order] = np.arange(len(order)) * self.latent_bins // len(order)
-        return State(
-            location=ensembles["location"],
-            scale=ensembles.get("scale"),
-            base_variance=prior.base_variance,
-            log_widths=np.full(self.latent_bins, -math.log(self.latent_bins), self.real),
-            bins=bins,
-            response=response,
-            fitted=Fitted(response, np.full_like(response, 1 / prior.base_variance)),
+            base_variance=self.as_real(self._bandwidth() ** 2),
+            base_variance_df=self.as_real(scale.bandwidth_df),
+            floor_variance=self.as_real((self.schema.floor / self.schema.spread) ** 2),
         )
 
     @cached_property
-    def _training_bins(self) -> NDArray[Any]:
+    def training_bins(self) -> NDArray[Any]:
         return self.bins(self.training.covariates, padded_rows(len(self.training.response)))
 
     @cached_property
-    def _least_squares(self) -> LeastSquares:
+    def least_squares(self) -> LeastSquares:
         centre, spread = self.schema.centre, self.schema.spread
         return self.training.least_squares(centre - spread / 2, centre + spread / 2)
 
-    def _real(self, value: Any) -> Any:
+    def as_real(self, value: Any) -> Any:
         return np.asarray(value, self.real)
+
+    def _standardised_response(self) -> Floats:
+        values = self.schema.standardise(self.training.response)
+        if abs(values[worst := int(np.abs(values).argmax())]) > _FARTHEST:
+            raise InputError(
+                f"The response at row {worst} ({self.training.response[worst]:g}) is over "
+                f"{_FARTHEST:g} times as far out as the others. Correct it, or remove that row."
+            )
+        return values
 
     def _bandwidth(self) -> float:
         """σ0, or the prior's guess at it, for the standardised response."""
         scale = self.model.scale
-        given = scale.bandwidth or filled(scale.bandwidth_fraction) * self._least_squares.spread
+        given = scale.bandwidth or filled(scale.bandwidth_fraction) * self.least_squares.spread
         least, most = (limit * self.schema.spread for limit in _BANDWIDTH_RANGE)
         if scale.bandwidth and not least <= given <= most:
             raise InputError(
@@ -188,18 +173,8 @@ class Problem:
         usable = self.rows.last_bin > 0
         usable[: len(names) + 1] &= [forest.latent, *(name in chosen for name in names)]
         return ForestPrior(
-            split_probability=self._real(split * (depth < forest.max_depth)),
+            split_probability=self.as_real(split * (depth < depth[-1])),
             usable=usable,
-            min_leaf_rows=self._real(forest.min_leaf_rows),
-            leaf_precision=self._real(leaf_precision),
-        )
-
-    def _stumps(self, forest: Forest, prior: ForestPrior) -> Ensemble:
-        columns = max(int(prior.usable.sum()), 1)
-        return Ensemble(
-            heaps=stumps(*size_of(forest), self.bin_type, self.real),
-            leaf_precision=prior.leaf_precision,
-            feature_probability=self._real(prior.usable / columns),
-            concentration=self._real(columns),
-            splits=np.zeros(len(prior.usable), np.int32),
+            min_leaf_rows=self.as_real(forest.min_leaf_rows),
+            leaf_precision=self.as_real(leaf_precision),
         )

@@ -1,6 +1,6 @@
 """One move for each tree of a forest in turn, each seeing the residuals that the last one left."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +44,7 @@ def backfit(
     def move_of(tree: Array) -> Moves:
         return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, -1, False), moves)
 
-    def update(
-        carry: tuple[Fitted, Array], tree: Array
-    ) -> tuple[tuple[Fitted, Array], tuple[Array, Array]]:
+    def update(carry: tuple[Fitted, Array], tree: Array) -> tuple[tuple[Fitted, Array], Any]:
         fitted, cell = carry
         move = move_of(tree)
         terms = [jnp.where(cell == c, t, 0) for t in leaves.terms(fitted) for c in range(4)]

@@ -52,9 +52,7 @@ def update_hyperparameters(key: Array, state: State, prior: Prior, rows: Rows, p
 def _base_variance(state: State, prior: Prior, rows: Rows) -> _Conditional:
     """The conjugate inverse gamma."""
     residual, weight = state.fitted
-    squares, count = sums(
-        jnp.where(rows.live, weight * residual**2, 0), rows.live.astype(weight.dtype)
-    )
+    (squares,) = sums(jnp.where(rows.live, weight * residual**2, 0))
     rate = (prior.base_variance_df * prior.base_variance + state.base_variance * squares) / 2
 
     def apply(state: State, log_variate: Array) -> State:
@@ -62,18 +60,19 @@ def _base_variance(state: State, prior: Prior, rows: Rows) -> _Conditional:
         fitted = Fitted(residual, weight * (state.base_variance / variance))
         return state._replace(base_variance=variance, fitted=fitted)
 
-    return _Conditional((prior.base_variance_df + count) / 2, apply)
+    return _Conditional((prior.base_variance_df + rows.size) / 2, apply)
 
 
 def _leaf_scale(state: State, prior: Prior) -> _Conditional:
     """A half-Cauchy scale is a precision of Gamma(1/2, rate), with rate of Gamma(1/2, median)."""
     forest = state.location
+    (squares,) = sums(forest.heaps.value.ravel() ** 2)
     leaves = (forest.heaps.trees + forest.splits.sum()).astype(forest.leaf_precision.dtype)
 
     def apply(state: State, log_variates: Array) -> State:
         for_rate, for_precision = jnp.exp(log_variates)
         rate = for_rate / (forest.leaf_precision + prior.location.leaf_precision)
-        precision = for_precision / (rate + jnp.sum(forest.heaps.value**2) / 2)
+        precision = for_precision / (rate + squares / 2)
         return state._replace(location=state.location._replace(leaf_precision=precision))
 
     return _Conditional(jnp.stack([1, (leaves + 1) / 2]), apply)
@@ -115,7 +114,7 @@ def _step_concentration(uniform: Array, current: Array, splits: Array, columns: 
 def _widths(state: State, rows: Rows) -> _Conditional:
     """The bins of u lie between uniform points, so their widths are Dirichlet(1, ..., 1)."""
     each = np.arange(len(state.log_widths), dtype=state.bins.dtype)[:, None]
-    counts = jnp.sum(rows.live & (state.bins[LATENT] == each), 1, dtype=jnp.int32)
+    (counts,) = sums((rows.live & (state.bins[LATENT] == each)).astype(jnp.int32))
 
     def apply(state: State, log_variates: Array) -> State:
         return state._replace(log_widths=log_softmax(log_variates))

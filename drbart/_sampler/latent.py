@@ -167,7 +167,7 @@ def _draw(options: _Options, log_prior: Array, current: Array, uniform: Array) -
         total += jnp.exp(jnp.minimum(log_odds, _LOG_ODDS_CAP))
         return total, total
 
-    each = np.arange(len(log_prior), dtype=np.int32)
+    each = jnp.arange(len(log_prior), dtype=np.int32)
     total, cumulative = lax.scan(add, jnp.zeros_like(uniform), each)
     target, start = uniform * total, jnp.zeros(uniform.shape, jnp.int32)
     return lax.scan(lambda count, line: (count + (line < target), None), start, cumulative)[0]
@@ -176,7 +176,7 @@ def _draw(options: _Options, log_prior: Array, current: Array, uniform: Array) -
 def _select(table: Array, option: Array) -> Array:
     if option.ndim == 0:
         return take(table, option)
-    return pick(table, option, np.arange(len(option), dtype=np.int32))
+    return pick(table, option, jnp.arange(len(option), dtype=np.int32))
 
 
 def _settle(state: State, latent: Array, fit: _Fit) -> State:

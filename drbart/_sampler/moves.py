@@ -48,7 +48,7 @@ class Moves(NamedTuple):
 
 def propose(key: Array, forest: Ensemble, prior: ForestPrior, rows: Rows) -> Moves:
     heaps = forest.heaps
-    tree = np.arange(heaps.trees, dtype=np.int32)
+    tree = jnp.arange(heaps.trees, dtype=np.int32)
     for_path, for_kind, for_feature, for_cut = open_uniform(
         key, (4, heaps.trees), heaps.value.dtype
     )
@@ -72,7 +72,7 @@ def propose(key: Array, forest: Ensemble, prior: ForestPrior, rows: Rows) -> Mov
 
     cut = jnp.where(allowed, cut, first)
     lesser = jnp.minimum(_share(rows, feature, first, cut), _share(rows, feature, cut + 1, last))
-    expected = rows.count * lesser * _share_of_others(box, feature, rows)
+    expected = rows.size * lesser * _share_of_others(box, feature, rows)
     # The slack keeps a leaf of exactly the least size from being lost to rounding.
     allowed &= expected >= prior.min_leaf_rows * (1 - 1e-4)
     rule = Rule(feature.astype(jnp.int16), cut.astype(heaps.cut.dtype))

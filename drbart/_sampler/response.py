@@ -10,6 +10,7 @@ from jax import Array
 
 from drbart._sampler.state import Prior, Rows, State
 from drbart._sampler.variates import normal_from, open_uniform
+from drbart._xla import once
 
 
 def update_response(key: Array, state: State, prior: Prior, rows: Rows) -> State:
@@ -17,7 +18,7 @@ def update_response(key: Array, state: State, prior: Prior, rows: Rows) -> State
     residual, weight = state.fitted
     whole = residual + (rows.response - state.response)
     ratio = prior.floor_variance * weight
-    normal = normal_from(open_uniform(key, whole.shape, whole.dtype))
+    normal = once(normal_from, open_uniform(key, whole.shape, whole.dtype))
     noise = whole * ratio / (1 + ratio) + normal * jnp.sqrt(prior.floor_variance / (1 + ratio))
     fitted = state.fitted._replace(residual=whole - noise)
     return state._replace(response=rows.response - noise, fitted=fitted)

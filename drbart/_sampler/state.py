@@ -2,9 +2,8 @@
 
 from typing import Literal, NamedTuple
 
-from jax import Array
-
 from drbart._trees.heap import Heaps
+from drbart._xla import HostOrDevice as Array
 
 LatentUpdate = Literal["candidates", "gibbs", "slice"]
 
@@ -27,7 +26,8 @@ class Rows(NamedTuple):
 
     response: Array
     live: Array
-    count: Array
+    size: Array
+    """How many are live."""
     below: Array
     """(column, bin + 1): the share of rows in lower bins; for u, the share of bins."""
     last_bin: Array

@@ -13,6 +13,7 @@ from drbart._sampler.leaves import LocationLeaves, ScaleLeaves
 from drbart._sampler.response import update_response
 from drbart._sampler.state import Plan, Prior, Rows, State
 from drbart._trees.heap import LATENT
+from drbart._xla import sums
 
 _FRESH_EVERY = 32
 """Sweeps between recomputations of the running residuals."""
@@ -46,11 +47,11 @@ def sweep(
 
     before = state.bins[LATENT]
     state = update_latent(keys[2], state, rows, plan, fresh)
-    moved = jnp.sum(rows.live & (state.bins[LATENT] != before), dtype=jnp.int32)
+    (moved,) = sums((rows.live & (state.bins[LATENT] != before)).astype(jnp.int32))
     if plan.has_floor:
         state = update_response(keys[3], state, prior, rows)
     state = update_hyperparameters(keys[4], state, prior, rows, plan)
-    return state, SweepInfo(location_info, scale_info, moved.astype(rows.count.dtype) / rows.count)
+    return state, SweepInfo(location_info, scale_info, moved.astype(rows.size.dtype) / rows.size)
 
 
 def run_sweeps(
@@ -63,5 +64,5 @@ def run_sweeps(
         state, info = sweep(random.fold_in(key, index), carry[0], prior, rows, plan, fresh)
         return state, jax.tree.map(jnp.add, carry[1], info)
 
-    nothing = SweepInfo(BackfitInfo.none(), BackfitInfo.none(), jnp.zeros_like(rows.count))
+    nothing = SweepInfo(BackfitInfo.none(), BackfitInfo.none(), jnp.zeros_like(rows.size))
     return lax.fori_loop(start, stop, step, (state, nothing))

@@ -29,10 +29,10 @@ def log_gamma(key: Array, shape: Array) -> Array:
     uniform = open_uniform(key, (2 * _GAMMA_TRIES + 1, *shape.shape), shape.dtype)
     # Gamma(a) is Gamma(a + 1) times a uniform to the power 1 / a.
     d = shape + 2 / 3
-    normal = normal_from(uniform[:_GAMMA_TRIES])
+    normal = once(normal_from, uniform[:_GAMMA_TRIES])
     log_cube = 3 * jnp.log1p(normal / jnp.sqrt(9 * d))
     bound = normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
-    accepted = jnp.log(uniform[_GAMMA_TRIES:-1]) < bound
+    accepted = once(lambda u: jnp.log(u) < bound, uniform[_GAMMA_TRIES:-1])
     first = jnp.zeros_like(shape)
     for attempt in range(_GAMMA_TRIES):
         first = jnp.where(accepted[attempt], log_cube[attempt], first)

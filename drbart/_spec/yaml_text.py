@@ -28,7 +28,9 @@ class _Loader(yaml.SafeLoader):
 
 def dump_settings(settings: dict[str, Any]) -> str:
     versioned = {"format_version": FORMAT_VERSION, **settings}
-    return yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
+    readable = yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
+    # PyYAML garbles some line separators unless it escapes them.
+    return readable if yaml.safe_load(readable) == versioned else yaml.safe_dump(versioned)
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:

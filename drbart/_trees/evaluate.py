@@ -93,7 +93,7 @@ def _list_terms(heaps: Heaps, whole: Array | bool) -> tuple[Array, Array, Array]
         return trees, nodes, count, tree, jnp.where(leaf, (node >> climb) + 1, 2 * node), on_latent
 
     zero, empty = jnp.int32(0), jnp.zeros(heaps.feature.size // 2, jnp.int32)
-    start = (empty, empty, zero, zero, jnp.int32(ROOT), zero)
+    start: tuple[Array, ...] = (empty, empty, zero, zero, jnp.int32(ROOT), zero)
     trees, nodes, count, *_ = lax.while_loop(lambda carry: carry[3] < heaps.trees, step, start)
     return trees, nodes, count
 
@@ -118,7 +118,8 @@ def _term(heaps: Heaps, tree: Array, node: Array, bins: Array) -> _Term:
         return child >> 1, inside & holds.astype(jnp.uint8), first, last
 
     everywhere = jnp.ones(bins.shape[1], jnp.uint8), bins.dtype.type(0), bins.dtype.type(top)
-    _, *region = lax.while_loop(lambda carry: carry[0] > ROOT, climb, (node, *everywhere))
+    start: tuple[Array, ...] = (node, *everywhere)
+    _, *region = lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)
     # The root's "left sibling" is the unused slot 0, a leaf of value zero.
     return _Term(leftmost(node) - leftmost(node - 1), *region)
 

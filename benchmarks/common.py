@@ -1,0 +1,59 @@
+"""What the benchmarks share: the reference data, measures and Markdown tables."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+DATA = Path(os.environ.get("DRBART_BENCHMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def data_folder(name: str) -> Path:
+    if not (DATA / name).is_dir():
+        sys.exit(f"Skipped: there is no {DATA / name}. Set DRBART_BENCHMARK_DATA to its parent.")
+    return DATA / name
+
+
+def pin_to_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+
+
+def log_density(fit, rows) -> np.ndarray:
+    """Of the pooled predictive at each row's own response, which is the column y."""
+    return fit.predict(rows).pooled().logpdf(xr.DataArray(rows.y.to_numpy(), dims="row")).values
+
+
+def mean_and_error(values, digits: int = 3) -> str:
+    values = np.asarray(values, float)
+    if len(values) == 1:
+        return f"{values[0]:.{digits}f}"
+    return f"{values.mean():.{digits}f} ± {values.std(ddof=1) / np.sqrt(len(values)):.{digits}f}"
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print_row(*["---"] * len(names))
+
+
+def print_row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def fixed_length(sweeps: int | None) -> dict[str, int]:
+    """Arguments of `fit` for chains this long that keep 1,000 draws; none for a default fit."""
+    if sweeps is None:
+        return {}
+    thinning = max(3 * sweeps // 1000, 1)
+    return {
+        "num_warmup": sweeps - 250 * thinning,
+        "num_samples": 250 * thinning,
+        "thinning": thinning,
+    }

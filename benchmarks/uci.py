@@ -1,0 +1,74 @@
+"""Held-out accuracy on six UCI regression sets, beside NGBoost on the same splits."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import data_folder, fixed_length, mean_and_error, note, print_header, print_row
+from ngboost import NGBRegressor
+from scipy import stats
+from sklearn.tree import DecisionTreeRegressor
+
+import drbart as db
+
+SETS = ("concrete", "energy", "kin8nm", "power", "protein", "yacht")
+
+
+def summarise(log_density, crps, pit):
+    return -np.mean(log_density), np.mean(crps), np.mean((pit > 0.05) & (pit < 0.95))
+
+
+def score_drbart(train, test, settings):
+    scores = db.DRBART(response="y").fit(train, progress=False, **settings).score(test)
+    return summarise(scores.log_density, scores.crps, scores.pit)
+
+
+def score_ngboost(train, test, _):
+    """The number of trees is chosen on a fifth of the training rows, then all are refitted."""
+
+    def boost(rows, trees, **validation):
+        base = DecisionTreeRegressor(max_depth=3, random_state=0)
+        # Large sets take ten times the step, to keep the run to minutes.
+        rate = 0.01 if len(train) < 5000 else 0.1
+        model = NGBRegressor(
+            Base=base, n_estimators=trees, learning_rate=rate, verbose=False, random_state=0
+        )
+        return model.fit(rows.drop(columns="y").to_numpy(), rows.y.to_numpy(), **validation)
+
+    held = train.sample(frac=0.2, random_state=0)
+    validation = {"X_val": held.drop(columns="y").to_numpy(), "Y_val": held.y.to_numpy()}
+    trial = boost(train.drop(index=held.index), 2000, early_stopping_rounds=50, **validation)
+    normal = boost(train, trial.best_val_loss_itr + 1).pred_dist(test.drop(columns="y").to_numpy())
+    scale = normal.params["scale"]
+    z = (test.y.to_numpy() - normal.params["loc"]) / scale
+    crps = scale * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
+    return summarise(stats.norm.logpdf(z) - np.log(scale), crps, stats.norm.cdf(z))
+
+
+METHODS = {"drbart": score_drbart, "NGBoost": score_ngboost}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", nargs="+", default=SETS, choices=SETS)
+    parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=METHODS)
+    parser.add_argument("--splits", type=int, default=5, help="protein always has one")
+    parser.add_argument("--sweeps", type=int, help="a fixed length for each chain")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", db.ConvergenceWarning)
+    print_header("data", "method", "negative log-likelihood", "CRPS", "90% coverage")
+    for name in options.sets:
+        arrays = np.load(data_folder("uci") / f"{name}.npz")
+        table = pd.DataFrame(arrays["X"].astype(float)).add_prefix("x").assign(y=arrays["y"])
+        for method in options.methods:
+            results = []
+            for rows in arrays["test_rows"][: 1 if name == "protein" else options.splits]:
+                split = table.drop(index=rows), table.loc[rows]
+                results.append(METHODS[method](*split, fixed_length(options.sweeps)))
+                note(f"{name}, {method}: {np.round(results[-1], 3)}")
+            print_row(name, method, *map(mean_and_error, np.transpose(results)))
+
+
+if __name__ == "__main__":
+    main()

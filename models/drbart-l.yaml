@@ -1,0 +1,4 @@
+# DR-BART-L: a location mixture with one bandwidth.
+response: y
+preset: paper
+scale: constant

@@ -1,0 +1,42 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+import drbart as db
+
+settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+SHORT = {"num_warmup": 300, "num_samples": 500, "thinning": 10, "num_chains": 2, "progress": False}
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share what any of them compiles, for this run only."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="drbart-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+
+@pytest.fixture(scope="session")
+def data():
+    return db.datasets.PaperSimulation().sample(200, seed=0)
+
+
+@pytest.fixture(scope="session")
+def fit(data):
+    return db.DRBART(response="y").fit(data, **SHORT)
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """Data sets that are not ours to distribute."""
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the reference data is not in ../shared/data")
+    return folder

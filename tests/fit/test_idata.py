@@ -1,0 +1,47 @@
+import arviz as az
+import matplotlib
+import numpy as np
+import pytest
+import xarray as xr
+
+import drbart as db
+from tests.conftest import SHORT
+
+matplotlib.use("Agg")
+pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+
+
+def test_the_posterior_holds_quantiles_at_representative_rows(fit, data):
+    posterior, rows = fit.idata.posterior, fit.idata.constant_data["monitored_covariates"].values
+    assert (len(rows), rows.min(), rows.max()) == (7, data.x.min(), data.x.max())
+    expected = fit.predict({"x": rows[:, 0]}).quantile([0.05, 0.5, 0.95])
+    np.testing.assert_array_equal(posterior["conditional_quantile"], expected)
+    assert {"bandwidth", "leaf_scale", "location_concentration"} < set(posterior.data_vars)
+
+
+def test_the_log_likelihood_has_u_integrated_out(fit, data):
+    expected = fit.predict(data).logpdf(xr.DataArray(data.y.values, dims="row"))
+    np.testing.assert_allclose(fit.idata.log_likelihood["y"], expected, rtol=1e-6)
+    np.testing.assert_array_equal(fit.idata.observed_data["y"], data.y)
+    np.testing.assert_array_equal(fit.idata.constant_data["covariates"].sel(covariate="x"), data.x)
+
+
+def test_sample_stats(fit):
+    stats = fit.idata.sample_stats
+    rates = stats["location_acceptance_rate"].mean(("chain", "draw"))
+    assert rates.move.values.tolist() == ["grow", "prune", "change", "nudge"]
+    assert 0.02 < rates.min() < rates.max() < 0.9
+    assert 1.5 < stats["scale_leaves"].mean() < 4
+    assert 0.3 < stats["latent_moved"].mean() < 1
+
+
+def test_arviz_works_on_it_directly(fit, data):
+    assert len(az.summary(fit.idata)) == 21 + 4
+    assert float(az.rhat(fit.idata)["conditional_quantile"].min()) < 1.1
+    assert float(az.ess(fit.idata)["conditional_quantile"].max()) > 20
+    loo = az.loo(fit.idata)
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert 0 < fit.score(data).log_density.sum() - elpd < 80
+    blind = db.DRBART(response="y", covariates=[]).fit(data, **SHORT)
+    assert az.compare({"blind": blind.idata, "with x": fit.idata}).index[0] == "with x"
+    assert az.plot_trace(fit.idata) is not None

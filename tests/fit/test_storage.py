@@ -1,0 +1,96 @@
+import json
+import subprocess
+import sys
+
+import arviz as az
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import drbart as db
+from tests.conftest import SHORT
+
+
+@pytest.fixture
+def saved(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+def test_a_new_process_predicts_the_same_to_the_last_bit(fit, saved):
+    script = (
+        "import sys, drbart; rows = drbart.load(sys.argv[1]).predict({'x': [0.2, 0.7]});"
+        "print(rows.quantile(0.3).values.tolist())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script, saved], text=True)
+    assert json.loads(printed) == fit.predict({"x": [0.2, 0.7]}).quantile(0.3).values.tolist()
+
+
+def test_a_loaded_fit_is_whole_and_can_be_saved_over_its_file(fit, saved):
+    db.load(saved).save(saved)
+    loaded = db.load(saved)
+    assert loaded.model == fit.model
+    assert loaded.model.location.trees is not None
+    for name, group in fit._groups.items():
+        xr.testing.assert_equal(loaded._groups[name], group)
+
+
+def test_arviz_opens_the_file(fit, saved):
+    assert az.summary(az.from_netcdf(saved)).equals(az.summary(fit.idata))
+
+
+@pytest.mark.parametrize(("response", "covariate"), [("a/b", "größe m²"), ("row", "chain")])
+def test_any_column_names_and_index_survive(data, tmp_path, response, covariate):
+    table = data.set_axis([covariate, response], axis=1).set_index(
+        [data.index // 2, data.index % 2]
+    )
+    fit = db.DRBART(response=response).fit(table, **SHORT)
+    fit.save(tmp_path / "fit.nc")
+    assert db.load(tmp_path / "fit.nc").score(table[:5]).equals(fit.score(table[:5]))
+
+
+def test_a_damaged_file_is_refused_or_else_unharmed(fit, saved):
+    whole, expected = saved.read_bytes(), fit.predict({"x": [0.5]}).mean()
+    for content in b"", b"x,y\n1,2\n", whole[: len(whole) // 2], whole[:-100]:
+        saved.write_bytes(content)
+        with pytest.raises(db.InputError, match="damaged"):
+            db.load(saved)
+    refused = 0
+    for at in np.linspace(0, len(whole) - 8, 12).astype(int):
+        saved.write_bytes(whole[:at] + b"damaged!" + whole[at + 8 :])
+        try:
+            assert db.load(saved).predict({"x": [0.5]}).mean().equals(expected)
+        except db.InputError:
+            refused += 1
+    assert refused >= 6
+
+
+def test_altered_values_are_noticed(saved):
+    with h5py.File(saved, "r+") as file:
+        file["trees/location_value"][5] += 1
+    with pytest.raises(db.InputError, match="checksum"):
+        db.load(saved)
+
+
+def test_a_newer_format_and_a_foreign_file_are_refused_by_name(saved):
+    with h5py.File(saved, "r+") as file:
+        file.attrs["drbart"] = json.dumps({"format_version": 99})
+    with pytest.raises(db.InputError, match=r"format 99.*Upgrade"):
+        db.load(saved)
+    xr.Dataset({"a": 1}).to_netcdf(saved, engine="h5netcdf")
+    with pytest.raises(db.InputError, match="not saved by drbart"):
+        db.load(saved)
+
+
+def test_a_failed_save_leaves_the_old_file_and_no_litter(fit, saved, monkeypatch):
+    def fail(tree, path, **_):
+        path.write_bytes(b"half")
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(db.InputError, match="No space left"):
+        fit.save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]

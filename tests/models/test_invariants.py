@@ -1,0 +1,33 @@
+"""After many sweeps the heaps are valid, and the running values are those of the forests."""
+
+import numpy as np
+import pytest
+
+import drbart as db
+from drbart._trees.heap import NO_SPLIT
+from tests.trees import plain
+
+
+@pytest.mark.parametrize("preset", ["adaptive", "paper"])
+def test_invariants(data, preset):
+    # Covariates that are fine, coarse, constant, and open to one forest only.
+    table = data.assign(coarse=data.x > 0.4, constant=3.0, extra=data.x**2, y=data.y.round(1))
+    model = db.DRBART(response="y", preset=preset, scale=db.Forest(covariates=["x", "coarse"]))
+    # The last sweep is the furthest that one gets from a recomputation of the running values.
+    fit = model.fit(table, num_warmup=32 * 60 - 1, num_samples=1, num_chains=1, progress=False)
+    state, problem = fit._posterior.states[0], fit._posterior.problem
+    rows, live = problem.rows, problem.rows.live
+
+    for forest, allowed in (state.location, {0, 1, 2, 4}), (state.scale, {0, 1, 2}):
+        used = forest.heaps.feature[forest.heaps.feature != NO_SPLIT]
+        assert {0} < set(used) <= allowed
+        np.testing.assert_array_equal(forest.splits, np.bincount(used, minlength=16))
+        for tree in zip(*forest.heaps, strict=True):
+            for region in plain.leaf_regions(*tree, rows.last_bin):
+                ends = np.take_along_axis(rows.below, region + np.array([0, 1]), 1)
+                assert len(table) * np.diff(ends).prod() > 4.999
+
+    residual = state.response - plain.evaluate(state.location.heaps, state.bins)
+    weight = np.exp(-plain.evaluate(state.scale.heaps, state.bins)) / state.base_variance
+    np.testing.assert_allclose(state.fitted.residual[live], residual[live], atol=1e-5)
+    np.testing.assert_allclose(state.fitted.weight[live], weight[live], rtol=2e-4)

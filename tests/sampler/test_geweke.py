@@ -1,0 +1,140 @@
+"""Geweke's (2004) test: sweeps alternated with fresh responses must preserve the joint prior.
+
+Every chain starts from an exact draw, so chains' averages are independent and unbiased.
+"""
+
+from functools import cache, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax, random
+
+from drbart._sampler.state import Plan, Prior
+from drbart._sampler.sweep import sweep
+from drbart._xla import kernel
+from tests.sampler import toy
+
+CHAINS, STEPS, REFERENCE = 3000, 40, 12_000
+ADAPTIVE = Plan(None, True, True, True, True, ("location", "scale"))
+# Whether the location sees u, whether the scale does (None: constant), and what is learned.
+VARIANTS = {
+    "full": (True, True, Plan(None)),
+    "LH": (True, False, Plan(None)),
+    "L": (True, None, Plan(None, learn_base_variance=True)),
+    "heteroscedastic": (False, False, Plan(None)),
+    "BART": (False, None, Plan(None, learn_base_variance=True)),
+    "adaptive": (True, True, ADAPTIVE),
+    "adaptive L": (True, None, ADAPTIVE._replace(sparse=("location",))),
+}
+QUICK = [("full", "candidates"), ("LH", "candidates"), ("L", "slice"), ("adaptive", "gibbs")]
+CASES = [
+    *((v, u) for v in ("full", "LH", "L", "adaptive") for u in ("candidates", "gibbs", "slice")),
+    ("adaptive L", "gibbs"),
+    ("heteroscedastic", None),
+    ("BART", None),
+]
+
+
+def summarise(state, response):
+    """Functions of the unknowns and the response that have light tails."""
+    (residual, weight), u = state.fitted, state.bins[0].astype(int)
+    f, y, v = jnp.tanh(state.response - residual), jnp.tanh(response), -jnp.log(weight)
+    z, width, live = residual * jnp.sqrt(weight), jnp.exp(state.log_widths), slice(toy.LIVE)
+    stats = {
+        "f": f[0],
+        "f squared": jnp.mean(f[live] ** 2),
+        "f together": f[3] * f[5],
+        "f with y": jnp.mean((f * y)[live]),
+        "v": jnp.mean(v[live]),
+        "v squared": jnp.mean(v[live] ** 2),
+        "v together": v[3] * v[5],
+        "z squared": jnp.mean(z[live] ** 2),
+        "z with v": jnp.mean((jnp.abs(z) * v)[live]),
+        "z with f": jnp.mean((z * f)[live]),
+        "floor noise": jnp.mean((response - state.response)[live] ** 2),
+        "floor noise with z": jnp.mean(((response - state.response) * z)[live]),
+        "u": jnp.mean(u[live]),
+        "u at the ends": jnp.mean(u[live] % 3 == 0),
+        "u together": u[3] == u[4],
+        "u together with y": (u[3] == u[4]) * jnp.abs(y[3] - y[4]),
+        "own width": jnp.mean(width[u[live]]),
+        "widths squared": jnp.sum(width**2),
+        "base variance": jnp.log(state.base_variance),
+        "base variance squared": jnp.log(state.base_variance) ** 2,
+    }
+    for role, forest in ("location", state.location), ("scale", state.scale):
+        if forest is not None:
+            feature, cut, value = forest.heaps
+            stats |= {f"{role} splits on {j}": jnp.sum(feature == j) for j in range(3)}
+            stats |= {
+                f"{role} deepest splits": jnp.sum(feature[:, 4:] >= 0),
+                f"{role} cuts": jnp.sum(cut.astype(int)),
+                f"{role} leaves squared": jnp.sum(value**2) * forest.leaf_precision,
+                f"{role} precision": jnp.log(forest.leaf_precision),
+                f"{role} precision squared": jnp.log(forest.leaf_precision) ** 2,
+                f"{role} concentration": jnp.log(forest.concentration),
+                f"{role} probabilities": jnp.sum(forest.feature_probability**2),
+                f"{role} probability used": jnp.sum(forest.feature_probability * forest.splits),
+            }
+    return {name: jnp.asarray(value, jnp.float32) for name, value in stats.items()}
+
+
+@partial(kernel, static=["plan"])
+def chain_averages(keys, starts, prior, rows, *, plan):
+    def step(key, carry, index):
+        state, response = carry
+        sweep_key, data_key = random.split(random.fold_in(key, index))
+        data = rows._replace(response=response)
+        state, _ = sweep(sweep_key, state, prior, data, plan, fresh=index % 3 == 2)
+        stats = summarise(state, response)
+        noise = random.normal(data_key, (2, toy.PADDED))
+        residual = noise[0] / jnp.sqrt(state.fitted.weight)
+        modelled = state.response - state.fitted.residual + residual
+        state = state._replace(response=modelled, fitted=state.fitted._replace(residual=residual))
+        return (state, modelled + noise[1] * jnp.sqrt(prior.floor_variance)), stats
+
+    def chain(arguments):
+        key, start = arguments
+        return lax.scan(partial(step, key), start, jnp.arange(STEPS))[1]
+
+    return lax.map(chain, (keys, starts))
+
+
+@cache
+def joint_prior(variant):
+    location, scale, plan = VARIANTS[variant]
+    prior = Prior(
+        location=toy.forest_prior(3, 2, location),
+        scale=None if scale is None else toy.forest_prior(3, 3, scale),
+        base_variance=toy.real(0.3),
+        base_variance_df=toy.real(5),
+        floor_variance=toy.real(0.2 * plan.has_floor),
+    )
+    rng = np.random.default_rng(0)
+    draws = [toy.draw_joint(rng, prior, plan) for _ in range(CHAINS + REFERENCE)]
+    starts, reference = (
+        jax.tree.map(lambda *leaves: np.stack(leaves), *part)
+        for part in (draws[:CHAINS], draws[CHAINS:])
+    )
+    return prior, starts, jax.jit(jax.vmap(summarise))(*reference)
+
+
+@pytest.mark.parametrize(
+    ("variant", "latent_update"),
+    [pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow) for case in CASES],
+)
+def test_sweeps_preserve_the_joint_distribution(variant, latent_update):
+    prior, starts, expected = joint_prior(variant)
+    plan = VARIANTS[variant][2]._replace(latent_update=latent_update)
+    keys, rows = random.split(toy.key(0), CHAINS), toy.rows_of(np.zeros(toy.PADDED))
+    found = jax.device_get(chain_averages(keys, starts, prior, rows, plan=plan))
+    scores = {
+        name: toy.z_scores(values.mean(1, dtype=float)[:, None], expected[name][:, None]).item()
+        for name, values in found.items()
+    }
+    assert {name: z for name, z in scores.items() if not abs(z) < toy.Z_LIMIT} == {}
+    # A sampler that never moved would preserve the prior too.
+    moving = ["f", "location cuts", *["u"] * (latent_update is not None)]
+    assert all(np.mean(np.ptp(found[name], axis=1) > 0) > 0.6 for name in moving)

@@ -1,0 +1,68 @@
+"""A variance leaf's evidence and conditional against quadrature, from no rows to a million."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import stats
+
+from drbart._sampler.leaves import Choice, ScaleLeaves
+from drbart._sampler.variates import log_gamma
+from drbart._xla import kernel
+from tests.sampler import toy
+
+DRAWS = 100_000
+CASES = [
+    (shape, count, squares)
+    for shape in (3.0, 10.0, 208.0, 5000.0)
+    for count, squares in [(0, 0), (1, 0.01), (1, 9), (50, 20), (1e6, 1.002e6), (1e6, 0.9e6)]
+]
+
+
+@kernel
+def log_weights(key, shape, count, squares):
+    leaves = ScaleLeaves(shape)
+    mode, spread = leaves.approximate(count, squares)
+    values = mode + spread * leaves.noise(key, DRAWS)[:, 0]
+    return leaves.log_weight(values, 0, count, squares, mode, spread)
+
+
+@kernel
+def redraw(key, shape, count, squares, start):
+    """A chain for one leaf, whose move is never allowed."""
+    leaves, present = ScaleLeaves(shape), jnp.array([True, False, True, True])
+
+    def step(value, noise):
+        totals = jnp.stack([count, squares * jnp.exp(-value)])[:, None] * (jnp.arange(4) == 0)
+        choice = Choice(totals, jnp.stack([value, value]), present, jnp.float32(-np.inf), noise)
+        value = leaves.decide(choice)[1][0]
+        return value, value
+
+    return lax.scan(step, start, leaves.noise(key, DRAWS))[1]
+
+
+@pytest.mark.parametrize(("shape", "count", "squares"), CASES)
+def test_proposal_weights_average_to_the_evidence(shape, count, squares):
+    evidence, _, _ = toy.scale_leaf_by_quadrature(shape, count, squares)
+    found = np.asarray(log_weights(toy.key(0), *toy.real([shape, count, squares])), float)
+    ratio = np.exp(found - evidence)
+    # Against a leaf of zero the evidence can be in the thousands, and float32 holds six digits.
+    rounding = 1e-5 + 5e-6 * abs(evidence)
+    assert abs(ratio.mean() - 1) < toy.Z_LIMIT * ratio.std() / np.sqrt(DRAWS) + rounding
+    assert ratio.std() < 0.5, "the proposal should be close to the conditional"
+
+
+@pytest.mark.parametrize(("shape", "count", "squares"), CASES)
+def test_redrawn_values_follow_the_conditional_from_a_distant_start(shape, count, squares):
+    _, mean, spread = toy.scale_leaf_by_quadrature(shape, count, squares)
+    values = redraw(toy.key(1), *toy.real([shape, count, squares, mean + 0.5]))
+    z = (np.asarray(values, float)[1000:] - mean) / spread
+    batches = np.column_stack([z, z**2]).reshape(99, -1, 2).mean(1)
+    assert np.abs(toy.z_scores(batches, [0, 1])).max() < toy.Z_LIMIT
+
+
+@pytest.mark.parametrize("shape", [1e-3, 0.5, 1, 7, 5e5])
+def test_log_gamma_variates(shape):
+    draws = jax.jit(log_gamma)(toy.key(2), jnp.full(50_000, float(shape)))
+    assert stats.kstest(np.asarray(draws, float), stats.loggamma(shape).cdf).pvalue > 1e-4

@@ -1,0 +1,205 @@
+"""A problem small enough to reason about exactly, and its prior written again in plain Python.
+
+Nothing here calls the sampler's own formulas, so that the two can check each other.
+"""
+
+import math
+
+import jax
+import numpy as np
+from scipy import integrate, special
+
+from drbart._sampler.hyper import MAX_CONCENTRATION
+from drbart._sampler.state import Ensemble, Fitted, ForestPrior, Prior, Rows, State
+from drbart._trees.heap import NO_SPLIT, stumps
+
+Z_LIMIT = 4.5
+"""Standard errors. One comparison in 150,000 of a correct sampler would exceed it."""
+
+LIVE, PADDED = 8, 16
+# u, an uneven covariate, a binary one that is correlated with it, and a constant one.
+BINS_PER_COLUMN = (4, 5, 2, 1)
+BINS = np.zeros((4, PADDED), np.uint8)
+BINS[:3, :LIVE] = [[0, 3, 1, 2, 2, 0, 3, 1], [0, 0, 1, 2, 2, 2, 3, 4], [0, 0, 0, 1, 0, 1, 1, 1]]
+SHARES = np.array([np.bincount(column[:LIVE], minlength=5) / LIVE for column in BINS])
+SHARES[0] = [0.25, 0.25, 0.25, 0.25, 0]
+
+
+def real(value):
+    return np.asarray(value, np.float32)
+
+
+def key(seed):
+    return jax.random.key(seed, impl="philox4x32")
+
+
+def rows_of(response, live=LIVE):
+    below = np.pad(SHARES.cumsum(1), ((0, 0), (1, 0)))
+    last_bin = np.array(BINS_PER_COLUMN, np.int32) - 1
+    return Rows(real(response), np.arange(PADDED) < live, real(LIVE), real(below), last_bin)
+
+
+def forest_prior(depth, leaf_precision, latent=True, min_leaf_rows=0.9, penalty=0.7):
+    split = [0.8 / (1 + d) ** penalty for d in range(depth)] + [0]
+    usable = np.array([latent, True, True, False])
+    return ForestPrior(real(split), usable, real(min_leaf_rows), real(leaf_precision))
+
+
+WHOLE = tuple((0, bins - 1) for bins in BINS_PER_COLUMN)
+
+
+def children(region, feature, cut):
+    first, last = region[feature]
+    return [
+        (*region[:feature], side, *region[feature + 1 :])
+        for side in ((first, cut), (cut + 1, last))
+    ]
+
+
+def large_enough(region, prior):
+    share = math.prod(SHARES[j, first : last + 1].sum() for j, (first, last) in enumerate(region))
+    return LIVE * share >= prior.min_leaf_rows
+
+
+def all_trees(prior, probability, node=1, region=WHOLE):
+    """Every allowed tree, as {node: (feature, cut)}, with its unnormalised prior probability."""
+    if not large_enough(region, prior):
+        return []
+    split = float(prior.split_probability[node.bit_length() - 1])
+    trees = [({}, 1 - split)]
+    for feature, (first, last) in enumerate(region):
+        for cut in range(first, last) if split * probability[feature] else ():
+            left, right = (
+                all_trees(prior, probability, 2 * node + side, part)
+                for side, part in enumerate(children(region, feature, cut))
+            )
+            chance = split * probability[feature] / (last - first)
+            trees += [
+                ({node: (feature, cut), **a, **b}, chance * p * q)
+                for a, p in left
+                for b, q in right
+            ]
+    return trees
+
+
+def draw_tree(rng, prior, probability, node=1, region=WHOLE):
+    """A tree from the branching process, or None if it came out as one that is not allowed."""
+    if not large_enough(region, prior):
+        return None
+    if rng.random() >= prior.split_probability[node.bit_length() - 1]:
+        return {}
+    feature = min(int(np.searchsorted(np.cumsum(probability), rng.random(), "right")), 2)
+    first, last = region[feature]
+    if first == last:
+        return None
+    tree = {node: (feature, int(rng.integers(first, last)))}
+    for side, part in enumerate(children(region, *tree[node])):
+        below = draw_tree(rng, prior, probability, 2 * node + side, part)
+        if below is None:
+            return None
+        tree |= below
+    return tree
+
+
+def leaves_of(tree):
+    return [k for parent in tree for k in (2 * parent, 2 * parent + 1) if k not in tree] or [1]
+
+
+def leaf_of(tree, row):
+    node = 1
+    while node in tree:
+        node = 2 * node + int(row[tree[node][0]] > tree[node][1])
+    return node
+
+
+def draw_leaf(rng, role, precision):
+    if role == "location":
+        return rng.normal() / math.sqrt(precision)
+    return math.log(rng.gamma(precision) / precision) * (1 if rng.random() < 0.5 else -1)
+
+
+def ensemble_of(trees, values, prior, probability, precision=None, concentration=1):
+    heaps = stumps(len(trees), len(prior.split_probability) - 1, np.uint8, np.float32)
+    for index, tree in enumerate(trees):
+        for node, rule in tree.items():
+            heaps.feature[index, node], heaps.cut[index, node] = rule
+        for node, value in values[index].items():
+            heaps.value[index, node] = value
+    splits = np.bincount(heaps.feature[heaps.feature != NO_SPLIT], minlength=4).astype(np.int32)
+    precision = prior.leaf_precision if precision is None else precision
+    return Ensemble(heaps, real(precision), real(probability), real(concentration), splits)
+
+
+def draw_forest(rng, role, count, prior, plan, bins):
+    """An ensemble and its value at each row. Its hyperparameters are rejected with its trees."""
+    columns, trees = prior.usable.sum(), [None]
+    while None in trees:
+        concentration, probability = columns, prior.usable / columns
+        if role in plan.sparse:
+            fraction = rng.beta(0.5, 1)
+            concentration = columns * fraction / (1 - fraction)
+            if concentration >= MAX_CONCENTRATION * columns:
+                continue
+            shape = concentration / columns
+            log_gamma = np.log(rng.gamma(shape + 1, size=4)) + np.log(rng.random(4)) / shape
+            probability = special.softmax(np.where(prior.usable, log_gamma, -np.inf))
+        trees = [draw_tree(rng, prior, probability) for _ in range(count)]
+    precision = float(prior.leaf_precision)
+    if role == "location" and plan.learn_leaf_scale:
+        precision /= rng.standard_cauchy() ** 2
+    values = [{k: draw_leaf(rng, role, precision) for k in leaves_of(tree)} for tree in trees]
+    pairs = list(zip(trees, values, strict=True))
+    total = [sum(value[leaf_of(tree, row)] for tree, value in pairs) for row in bins.T.tolist()]
+    return ensemble_of(trees, values, prior, probability, precision, concentration), np.array(total)
+
+
+def draw_joint(rng, prior: Prior, plan):
+    """A state from the prior, and a response from the model given that state."""
+    widths = rng.dirichlet(np.ones(4)) if plan.learn_widths else np.full(4, 0.25)
+    bins = BINS.copy()
+    bins[0] = rng.choice(4, PADDED, p=widths)
+    location, mean = draw_forest(rng, "location", 2, prior.location, plan, bins)
+    scale, log_variance = None, np.zeros(PADDED)
+    if prior.scale is not None:
+        scale, log_variance = draw_forest(rng, "scale", 2, prior.scale, plan, bins)
+    base = float(prior.base_variance)
+    if plan.learn_base_variance:
+        base *= prior.base_variance_df / rng.chisquare(prior.base_variance_df)
+    variance = base * np.exp(log_variance)
+    residual = rng.normal(0, np.sqrt(variance))
+    fitted = Fitted(real(residual), real(1 / variance))
+    state = State(
+        location, scale, real(base), real(np.log(widths)), bins, real(mean + residual), fitted
+    )
+    return state, real(state.response + rng.normal(0, np.sqrt(prior.floor_variance), PADDED))
+
+
+def log_scale_prior(value, a):
+    """The density of the log of an equal mixture of Gamma(a, a) and its inverse."""
+    halves = (a * (sign * value - np.exp(sign * value)) for sign in (1, -1))
+    return np.logaddexp(*halves) + a * math.log(a) - math.lgamma(a) - math.log(2)
+
+
+def scale_leaf_by_quadrature(a, count, squares):
+    """A variance leaf's log evidence against a leaf of zero, and its mean and spread."""
+
+    def log_density(value):
+        return log_scale_prior(value, a) - (count * value + squares * np.expm1(-value)) / 2
+
+    coarse = np.linspace(-40, 40, 400_001)
+    support = coarse[log_density(coarse) > log_density(coarse).max() - 40]
+    grid = np.linspace(support[0] - 1e-3, support[-1] + 1e-3, 20_001)
+    peak = log_density(grid).max()
+    density = np.exp(log_density(grid) - peak)
+    total = integrate.trapezoid(density, grid)
+    mean = integrate.trapezoid(density * grid, grid) / total
+    variance = integrate.trapezoid(density * (grid - mean) ** 2, grid) / total
+    return peak + math.log(total), mean, math.sqrt(variance)
+
+
+def z_scores(sample, reference):
+    """Of the difference in each column's mean. Rows are independent; `reference` may be exact."""
+    sample, reference = np.asarray(sample, float), np.atleast_2d(np.asarray(reference, float))
+    error = np.sqrt(sample.var(0) / len(sample) + reference.var(0) / len(reference))
+    # The constant lets quantities that cannot vary differ by float32 rounding.
+    return (sample.mean(0) - reference.mean(0)) / (error + 1e-6)

@@ -1,0 +1,101 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import drbart as db
+from tests.conftest import ROOT
+
+PLAIN = db.Forest(latent=False)
+COMPOSITIONS = {
+    "drbart": ({}, "y = f(x, u) + σ0·exp(v(x, u)/2)·ε"),
+    "drbart-lh": ({"scale": PLAIN}, "y = f(x, u) + σ0·exp(v(x)/2)·ε"),
+    "drbart-l": ({"scale": db.Constant()}, "y = f(x, u) + σ0·ε"),
+    "heteroscedastic-bart": ({"location": PLAIN, "scale": PLAIN}, "y = f(x) + σ0·exp(v(x)/2)·ε"),
+    "bart": ({"location": PLAIN, "scale": db.Constant()}, "y = f(x) + σ0·ε"),
+}
+
+
+@pytest.mark.parametrize("name", COMPOSITIONS)
+def test_each_composition_has_a_file_and_prints_its_formula(name):
+    parts, formula = COMPOSITIONS[name]
+    model = db.DRBART(response="y", preset="paper", **parts)
+    assert db.load_model(ROOT / "models" / f"{name}.yaml") == model
+    assert formula in str(model)
+    assert ("Uniform(0, 1)" in str(model)) == ("u)" in formula)
+
+
+def test_the_geyser_file_is_the_model_in_the_readme():
+    model = db.DRBART(response="waiting", covariates=["duration"])
+    assert db.load_model(ROOT / "models" / "geyser.yaml") == model
+    assert repr(model) == "DRBART(response='waiting', covariates=('duration',))"
+
+
+def test_a_preset_fills_only_what_is_unset():
+    model = db.DRBART(response="y", preset="paper", location=db.Forest(trees=7))._resolved()
+    assert (model.location.trees, model.location.shrinkage) == (7, 2)
+    assert (model.scale.trees, model.scale.log_variance_precision) == (100, 2.08)
+    assert "√7" in str(model)
+
+
+def test_the_default_prints_what_it_learns():
+    text = str(db.DRBART(response="wage"))
+    assert all(part in text for part in ("wage = ", "HalfCauchy", "Dirichlet", "σ0² ~", "δ²"))
+
+
+def test_a_model_is_frozen_and_hashable():
+    model = db.DRBART(response="y", covariates=["x"])
+    with pytest.raises(ValueError, match="frozen"):
+        model.response = "z"
+    assert len({model, db.DRBART(response="y", covariates=("x",))}) == 1
+
+
+names = st.text(min_size=1) | st.sampled_from(["no", "null", "1e3", "2020", "a: b", "!!python/x"])
+
+
+@given(st.lists(names, min_size=2, unique=True), st.booleans(), st.floats(1e-9, 1e9))
+def test_yaml_round_trip(tmp_path_factory, columns, constant, bandwidth):
+    scale = (db.Constant if constant else db.Forest)(bandwidth=bandwidth)
+    location = db.Forest(covariates=columns[1:2], trees=3)
+    model = db.DRBART(response=columns[0], covariates=columns[1:], location=location, scale=scale)
+    path = tmp_path_factory.mktemp("yaml") / "model.yaml"
+    for each in model, model._resolved():
+        assert each.to_yaml(path) == path.read_bytes().decode()
+        assert db.load_model(path) == each
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("response: y\nprest: paper", r"no setting 'prest'\. Did you mean 'preset'"),
+        ("response: y\nscale: {tres: 3}", r"In 'scale': Forest has no setting 'tres'.*'trees'"),
+        ("response: y\nlocation: {trees: -5}", "'trees' is -5.*greater than or equal to 1"),
+        ("response: y\nlocation: {trees: yes}", "'trees' should be a number"),
+        ("response: y\nlocation: {trees: 2.5}", "'trees' is 2.5"),
+        ("response: y\nscale: {bandwidth: .nan}", "'bandwidth' is nan.*finite"),
+        ("response: y\nlocation: {bandwidth: 1}", "Set it on scale"),
+        ("response: y\nlocation: constant", "only the scale can be Constant"),
+        ("response: y\nscale: konstant", "one of 'forest', 'constant'"),
+        ("response: y\nscale: 3", r"expected Forest\(\.\.\.\) or Constant"),
+        ("response: y\ncovariates: x", r"list of column names, such as \['x'\]"),
+        ("response: y\ncovariates: [x, x]", "'x' more than once"),
+        ("response: y\ncovariates: [x, y]", "both the response and a covariate"),
+        ("response: y\ncovariates: [age]\nscale: {covariates: [aeg]}", "Did you mean 'age'"),
+        ("response: 2020", "Put it in quotes"),
+        ("covariates: [x]", "needs the setting 'response'"),
+        ("response: y\nself: 1", "no setting 'self'"),
+        ("response: y\nresponse: z", "line 2: the key 'response' is given twice"),
+        ("response: y\npreset: best", "'adaptive' or 'paper'"),
+        ("response: y\nfamily: forest", "family must be one of 'drbart'"),
+        ("response: y\nformat_version: 2", "format 2.*Upgrade"),
+        ("response: !!python/object/apply:os.getcwd []", "not valid YAML"),
+        ("response: [y", "not valid YAML"),
+        ("", "does not describe a model"),
+    ],
+)
+def test_a_bad_model_file_gets_one_clear_message(tmp_path, text, message):
+    path = tmp_path / "model.yaml"
+    path.write_text(text)
+    with pytest.raises(db.InputError, match=message) as error:
+        db.load_model(path)
+    assert "model.yaml" in str(error.value)
+    assert "\n" not in str(error.value)

@@ -1,0 +1,69 @@
+import io
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+import drbart as db
+from drbart._cli import main
+
+SHORT = "--num-warmup 300 --num-samples 500 --thinning 10 --num-chains 2"
+
+
+@pytest.fixture
+def drbart(tmp_path, monkeypatch, capsys, data):
+    """Runs a command line in a folder that holds data.csv and model.yaml."""
+    monkeypatch.chdir(tmp_path)
+    data.to_csv("data.csv", index=False)
+    db.DRBART(response="y").to_yaml("model.yaml")
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["drbart", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("model", ["model.yaml", "--response y --covariates x"])
+def test_fit_then_predict_gives_what_python_gives(drbart, fit, data, model):
+    assert drbart(f"fit {model} data.csv -o fit.nc {SHORT}")[:2] == (0, "")
+    status, out, _ = drbart("predict fit.nc data.csv --quantiles 0.025,.5")
+    table = pd.read_csv(io.StringIO(out))
+    assert (status, list(table)) == (0, ["q0.025", "q0.5"])
+    np.testing.assert_allclose(table, fit.predict(data).pooled().quantile([0.025, 0.5]))
+    assert drbart("predict fit.nc data.csv --quantiles 0.025,.5 -o out.csv")[:2] == (0, "")
+    assert pd.read_csv("out.csv").equals(table)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit data.csv -o fit.nc", "either a model file and a table"),
+        ("fit --response Y data.csv -o fit.nc", "Did you mean 'y'"),
+        ("fit model.yaml gone.csv -o fit.nc", "'gone.csv' does not exist"),
+        ("fit data.csv model.yaml -o fit.nc", "does not describe a model"),
+        ("fit model.yaml data.csv -o gone/fit.nc", "Cannot write 'gone/fit.nc'"),
+        ("fit model.yaml data.csv -o data.csv", "one of the inputs"),
+        ("fit model.yaml data.csv -o fit.nc --num-chains 0", "num_chains must be"),
+        ("predict data.csv data.csv", "damaged, or is not a saved fit"),
+        ("predict fit.nc data.csv --quantiles median", "takes numbers"),
+        ("demo -o picture.doc", "ends in .png"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_status_2(drbart, line, message):
+    status, out, err = drbart(line)
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert message in err
+
+
+def test_the_demo_draws_a_picture(tmp_path):
+    command = [sys.executable, "-m", "drbart", "demo", *SHORT.split()]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "drbart-demo.png" in result.stderr
+    red, _, blue, _ = np.moveaxis(imread(tmp_path / "drbart-demo.png"), -1, 0)
+    assert np.mean(blue > red + 0.1) > 0.02, "the bands should show"

@@ -1,0 +1,36 @@
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import pytest
+
+import drbart as db
+from drbart import _xla
+
+
+def test_importing_is_light_and_changes_no_setting():
+    script = """
+import os, sys
+environment = dict(os.environ)
+import drbart
+str(drbart.DRBART(response="y"))
+assert not {"jax", "pandas", "xarray", "arviz", "matplotlib"} & set(sys.modules)
+assert dict(os.environ) == environment
+import jax
+flags, environment = dict(jax.config.values), dict(os.environ)
+import drbart._models.fitting
+assert dict(jax.config.values) == flags and dict(os.environ) == environment
+print("unchanged")
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "unchanged\n"
+
+
+def test_every_public_name_is_there_and_documented():
+    assert all(getattr(db, name).__doc__ for name in db.__all__)
+    assert issubclass(db.InputError, ValueError)
+
+
+def test_a_jax_that_refuses_the_fast_path_warns_and_still_works(monkeypatch):
+    monkeypatch.setitem(_xla._CPU_OPTIONS, "xla_cpu_option_of_the_future", True)
+    with pytest.warns(RuntimeWarning, match="slower"):
+        assert _xla.kernel(lambda x: x + 1)(jnp.ones(())) == 2

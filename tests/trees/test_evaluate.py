@@ -1,0 +1,58 @@
+from functools import partial
+
+import jax
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from drbart._trees.evaluate import at_every_latent, at_latent
+from drbart._trees.heap import stumps
+from drbart._trees.packed import Nodes, join, pack, split, stack, unpack
+from drbart._xla import kernel
+from tests.trees import plain
+
+TREES, DEPTH = 5, 4
+every_latent = kernel(lambda heaps, bins, whole: at_every_latent(heaps, bins, 256, whole))
+some_latent = kernel(at_latent)
+unpacked = jax.jit(partial(unpack, trees=TREES, max_depth=DEPTH))
+seeds, bushiness = st.integers(0, 10**6), st.sampled_from([0, 0.4, 0.8, 1])
+
+
+def random_forest(seed, chance):
+    rng, heaps = np.random.default_rng(seed), stumps(TREES, DEPTH, np.uint8, np.float32)
+
+    def grow(tree, node, region):
+        feature = rng.integers(3)
+        first, last = region[feature]
+        if node >= 2**DEPTH or first == last or rng.random() >= chance:
+            heaps.value[tree, node] = rng.normal()
+            return
+        cut = int(rng.choice([first, last - 1, rng.integers(first, last), (first + last) // 2]))
+        heaps.feature[tree, node], heaps.cut[tree, node] = feature, cut
+        grow(tree, 2 * node, {**region, feature: (first, cut)})
+        grow(tree, 2 * node + 1, {**region, feature: (cut + 1, last)})
+
+    for tree in range(TREES):
+        grow(tree, 1, dict.fromkeys(range(3), (0, 255)))
+    return heaps, rng.choice([0, 255, *rng.integers(256, size=8)], (3, 12)).astype(np.uint8)
+
+
+@given(seeds, bushiness)
+def test_a_forest_is_the_sum_of_the_leaves_that_a_row_falls_in(seed, chance):
+    heaps, bins = random_forest(seed, chance)
+    grid = np.tile(bins, 256)
+    grid[0] = np.repeat(np.arange(256), 12)
+    expected = plain.evaluate(heaps, grid).reshape(256, 12)
+    np.testing.assert_allclose(every_latent(heaps, bins, True), expected, atol=1e-5)
+    partial_sums = every_latent(heaps, bins, False)
+    np.testing.assert_allclose(partial_sums - partial_sums[0], expected - expected[0], atol=1e-5)
+    candidates = np.take_along_axis(expected, bins.astype(int), 0)
+    np.testing.assert_allclose(some_latent(heaps, bins, bins), candidates, atol=1e-5)
+
+
+@given(seeds, bushiness)
+def test_packing_loses_nothing(seed, chance):
+    forests = [random_forest(seed + k, chance)[0] for k in range(3)]
+    stacked = stack(split(join([pack(heaps) for heaps in forests]), TREES), TREES)
+    for heaps, *nodes in zip(forests, *stacked, strict=True):
+        jax.tree.map(np.testing.assert_array_equal, unpacked(Nodes(*nodes)), heaps)
