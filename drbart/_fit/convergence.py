@@ -44,7 +44,7 @@ Run = TypeVar("Run", bound=Chains)
 
 def sweep_cap(rows: int) -> int:
     """For each chain. It falls slowly enough that more rows still get more computing."""
-    return round(160 * (max(rows, 1000) / 1000) ** -0.45) * 1000
+    return round(80 * (max(rows, 1000) / 1000) ** -0.36) * 1000
 
 
 def run_until_converged(

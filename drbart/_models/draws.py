@@ -47,8 +47,7 @@ def keep(state: State, info: SweepInfo) -> Draw:
         draw.stats[f"{role}_leaves"] = np.asarray(leaves)
         draw.stats[f"{role}_depth"] = np.asarray(int(nodes.position.max()).bit_length() - 1)
     if len(state.log_widths) > 1:
-        sweeps = info.location.proposed.sum() / state.location.heaps.trees
-        draw.stats["latent_moved"] = np.asarray(info.latent_moved / sweeps)
+        draw.stats["latent_moved"] = np.asarray(info.latent_moved / info.sweeps)
     # Copies, so that a draw does not hold on to the buffers of a whole state.
     return draw._replace(parameters={k: np.array(v) for k, v in draw.parameters.items()})
 

@@ -26,6 +26,9 @@ from drbart._spec.parts import Forest
 from drbart._trees.heap import LATENT
 
 _COLUMN_STEP = 16
+_MOVES, _MOST_PASSES = 300, 3
+"""Location moves between updates of u. Trees mix more slowly than u, and cost less."""
+
 _BANDWIDTH_RANGE = (1e-7, 1e4)
 _FARTHEST = 1e12
 """Both in units of the response's range: what float32 can work with."""
@@ -93,6 +96,7 @@ class Problem:
             learn_base_variance=learns_bandwidth(model),
             learn_leaf_scale=bool(model.location.learn_leaf_scale),
             learn_widths=latent and model.latent_grid == "random",
+            passes=min(max(_MOVES // filled(model.location.trees), 1), _MOST_PASSES),
             has_floor=bool(model.scale.min_bandwidth),
             sparse=tuple(
                 role

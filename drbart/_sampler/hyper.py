@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, random
 from jax.flatten_util import ravel_pytree
 from jax.nn import log_softmax, softmax
-from jax.scipy.special import gammaln
 
+from drbart._sampler.special import log_gamma_function
 from drbart._sampler.state import Fitted, Plan, Prior, Rows, State
 from drbart._sampler.variates import log_gamma, normal_from, open_uniform
 from drbart._trees.heap import LATENT
@@ -103,7 +103,9 @@ def _step_concentration(uniform: Array, current: Array, splits: Array, columns: 
     both = current * jnp.exp(jnp.stack([0, 2 * normal_from(uniform[0])]))
     # The Dirichlet-multinomial is a product of rising factorials, over that of the totals.
     base = jnp.hstack([jnp.tile(both[:, None] / columns, len(splits)), both[:, None]])
-    ends = gammaln(base + np.array([[[0]], [[1]]], base.dtype) * jnp.append(splits, splits.sum()))
+    ends = log_gamma_function(
+        base + np.array([[[0]], [[1]]], base.dtype) * jnp.append(splits, splits.sum())
+    )
     evidence = ((ends[1] - ends[0]) * np.append(np.ones(len(splits)), -1).astype(base.dtype)).sum(1)
     # concentration / (concentration + columns) is Beta(1/2, 1).
     old, new = evidence + jnp.log(both) / 2 - 3 / 2 * jnp.log(both + columns)

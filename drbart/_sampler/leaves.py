@@ -12,8 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammaln
 
+from drbart._sampler.special import log_gamma_peak
 from drbart._sampler.state import Fitted
 from drbart._sampler.variates import normal_from, open_uniform
 
@@ -142,13 +142,7 @@ class ScaleLeaves(NamedTuple):
     def log_prior(self, value: Array) -> Array:
         a = self.shape
         halves = -a * (jnp.expm1(value) - value), -a * (jnp.expm1(-value) + value)
-        return jnp.logaddexp(*halves) + _log_gamma_peak(a) - float(np.log(2))
-
-
-def _log_gamma_peak(a: Array) -> Array:
-    """log(a^a e^-a / Γ(a)); by Stirling's series where the direct form would cancel."""
-    series = jnp.log(a / (2 * np.pi)) / 2 - 1 / (12 * a) + 1 / (360 * a**3)
-    return jnp.where(a > 10, series, a * jnp.log(a) - a - gammaln(a))
+        return jnp.logaddexp(*halves) + log_gamma_peak(a) - float(np.log(2))
 
 
 def _log_student(z: Array, spread: Array) -> Array:

@@ -19,6 +19,8 @@ class Plan(NamedTuple):
     has_floor: bool = False
     sparse: tuple[str, ...] = ()
     """The forests, of "location" and "scale", whose split probabilities are learned."""
+    passes: int = 1
+    """Moves for each tree in a sweep."""
 
 
 class Rows(NamedTuple):

@@ -1,9 +1,10 @@
 """One sweep of the sampler, and a run of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 
 from drbart._sampler.backfit import BackfitInfo, backfit
@@ -26,32 +27,47 @@ class SweepInfo(NamedTuple):
     scale: BackfitInfo
     latent_moved: Array
     """The share of rows whose u changed."""
+    sweeps: Array
 
 
 def sweep(
     key: Array, state: State, prior: Prior, rows: Rows, plan: Plan, fresh: Array
 ) -> tuple[State, SweepInfo]:
-    """Every location tree, every variance tree, every u, then the hyperparameters."""
-    keys = random.split(key, 5)
-    leaves = LocationLeaves(state.location.leaf_precision)
+    """Every tree, `plan.passes` times over; then every u; then the hyperparameters."""
+    keys = random.split(key, 4)
+
+    def one_pass(index: Array, carry: tuple[State, Any]) -> tuple[State, Any]:
+        state, info = _update_trees(random.fold_in(keys[0], index), carry[0], prior, rows)
+        return state, jax.tree.map(jnp.add, carry[1], info)
+
+    nothing = BackfitInfo.none(), BackfitInfo.none()
+    state, tree_info = lax.fori_loop(np.int32(0), np.int32(plan.passes), one_pass, (state, nothing))
+
+    before = state.bins[LATENT]
+    state = update_latent(keys[1], state, rows, plan, fresh)
+    (moved,) = sums((rows.live & (state.bins[LATENT] != before)).astype(jnp.int32))
+    if plan.has_floor:
+        state = update_response(keys[2], state, prior, rows)
+    state = update_hyperparameters(keys[3], state, prior, rows, plan)
+    return state, SweepInfo(*tree_info, moved.astype(rows.size.dtype) / rows.size, jnp.int32(1))
+
+
+def _update_trees(
+    key: Array, state: State, prior: Prior, rows: Rows
+) -> tuple[State, tuple[BackfitInfo, BackfitInfo]]:
+    location_key, scale_key = random.split(key)
+    means = LocationLeaves(state.location.leaf_precision)
     forest, fitted, location_info = backfit(
-        keys[0], state.location, state.fitted, state.bins, leaves, prior.location, rows
+        location_key, state.location, state.fitted, state.bins, means, prior.location, rows
     )
     state, scale_info = state._replace(location=forest, fitted=fitted), BackfitInfo.none()
     if state.scale is not None and prior.scale is not None:
         variances = ScaleLeaves(state.scale.leaf_precision)
         forest, fitted, scale_info = backfit(
-            keys[1], state.scale, state.fitted, state.bins, variances, prior.scale, rows
+            scale_key, state.scale, state.fitted, state.bins, variances, prior.scale, rows
         )
         state = state._replace(scale=forest, fitted=fitted)
-
-    before = state.bins[LATENT]
-    state = update_latent(keys[2], state, rows, plan, fresh)
-    (moved,) = sums((rows.live & (state.bins[LATENT] != before)).astype(jnp.int32))
-    if plan.has_floor:
-        state = update_response(keys[3], state, prior, rows)
-    state = update_hyperparameters(keys[4], state, prior, rows, plan)
-    return state, SweepInfo(location_info, scale_info, moved.astype(rows.size.dtype) / rows.size)
+    return state, (location_info, scale_info)
 
 
 def run_sweeps(
@@ -64,5 +80,6 @@ def run_sweeps(
         state, info = sweep(random.fold_in(key, index), carry[0], prior, rows, plan, fresh)
         return state, jax.tree.map(jnp.add, carry[1], info)
 
-    nothing = SweepInfo(BackfitInfo.none(), BackfitInfo.none(), jnp.zeros_like(rows.size))
+    none = BackfitInfo.none()
+    nothing = SweepInfo(none, none, jnp.zeros_like(rows.size), jnp.int32(0))
     return lax.fori_loop(start, stop, step, (state, nothing))

@@ -41,7 +41,7 @@ _ADAPTIVE = Preset(
     scale={
         **_TREES,
         **_BANDWIDTH,
-        "trees": 20,
+        "trees": 30,
         "sparse": True,
         "log_variance_precision": 0.5,
         "learn_bandwidth": True,

@@ -17,7 +17,7 @@ from drbart._xla import kernel
 from tests.sampler import toy
 
 CHAINS, STEPS, REFERENCE = 3000, 40, 12_000
-ADAPTIVE = Plan(None, True, True, True, True, ("location", "scale"))
+ADAPTIVE = Plan(None, True, True, True, True, ("location", "scale"), passes=2)
 # Whether the location sees u, whether the scale does (None: constant), and what is learned.
 VARIANTS = {
     "full": (True, True, Plan(None)),

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import stats
+from scipy import special, stats
 
 from drbart._sampler.leaves import Choice, ScaleLeaves
+from drbart._sampler.special import log_gamma_function
 from drbart._sampler.variates import log_gamma
 from drbart._xla import kernel
 from tests.sampler import toy
@@ -66,3 +67,9 @@ def test_redrawn_values_follow_the_conditional_from_a_distant_start(shape, count
 def test_log_gamma_variates(shape):
     draws = jax.jit(log_gamma)(toy.key(2), jnp.full(50_000, float(shape)))
     assert stats.kstest(np.asarray(draws, float), stats.loggamma(shape).cdf).pvalue > 1e-4
+
+
+def test_log_gamma_function():
+    a = toy.real(np.logspace(-8, 7, 200))
+    expected = special.gammaln(a.astype(float))
+    np.testing.assert_allclose(kernel(log_gamma_function)(a), expected, rtol=2e-6, atol=5e-6)
