@@ -4,21 +4,22 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
-from functools import cache
-from operator import itemgetter
+from functools import cache, partial
 from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from drbart._xla import kernel, with_our_settings
+from drbart._xla import kernel, put, with_our_settings
 
 ChainMethod = Literal["parallel", "vectorized"]
 State = TypeVar("State")
 Draw = TypeVar("Draw")
 
 _MAX_THREADS = 64
+_MOST_SLOTS, _SLOT_BYTES = 16, 2**22
 
 
 class Schedule(NamedTuple):
@@ -34,20 +35,28 @@ class Schedule(NamedTuple):
         return self.skip + self.draws * self.thinning
 
 
-@dataclass(frozen=True)
-class Runner(Generic[State, Draw]):
-    """How to advance a chain, and what to keep of it.
+class Program(NamedTuple):
+    """What is compiled.
 
-    `step(key, state, shared, start, stop, plan)` makes a run of steps and returns the new state
-    and a tree of counts. `keep(state, counts)` gets both in NumPy, the counts summed since the
-    last draw. `plan` is static. No call makes more than `block` steps, so that progress shows and
-    an interrupt is heard.
+    `step(key, state, shared, start, stop, plan=plan)` makes a run of steps, and returns the new
+    state and a tree of counts. `view(state)` is the part of a state that draws are made from.
     """
 
-    step: Callable[..., tuple[State, Any]]
-    shared: Any
+    step: Callable[..., Any]
+    view: Callable[[Any], Any]
     plan: Any
-    keep: Callable[[State, Any], Draw]
+
+
+@dataclass(frozen=True)
+class Runner(Generic[State, Draw]):
+    """`keep(view, counts)` gets both in NumPy, the counts summed since the last draw.
+
+    No call makes more than `block` steps, so that progress shows and an interrupt is heard.
+    """
+
+    program: Program
+    shared: Any
+    keep: Callable[[Any, Any], Draw]
     block: int
     method: ChainMethod
 
@@ -59,29 +68,34 @@ class Runner(Generic[State, Draw]):
         report: Callable[[int], None],
     ) -> tuple[list[State], list[list[Draw]]]:
         """Each chain's last state and its draws."""
-        run = self._on_threads if self.method == "parallel" else self._as_batch
-        return run(keys, states, schedule, report)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.program.view(states[0])))
+        slots = min(max(_SLOT_BYTES // size, 1), _MOST_SLOTS)
+        call = _compiled(self.program, slots, self.method)
+        walk = partial(_walk, call, self.shared, schedule, self.block, slots)
+        if self.method == "vectorized":
+            return self._as_batch(walk, keys, states, report)
+        states = jax.device_put(list(states))
+        call(keys[0], states[0], self.shared, np.zeros(3, np.int32))  # compile before threading
+        return self._on_threads(walk, keys, states, report)
 
     def _on_threads(
         self,
+        walk: Callable[..., Iterator["_Block"]],
         keys: Sequence[Array],
         states: Sequence[State],
-        schedule: Schedule,
         report: Callable[[int], None],
     ) -> tuple[list[State], list[list[Draw]]]:
-        step, stop = _for_one(self.step), threading.Event()
-        states = jax.device_put(list(states))
-        step(keys[0], states[0], self.shared, np.int32(0), np.int32(0), plan=self.plan)
+        stop = threading.Event()
 
         @with_our_settings
         def chain(key: Array, state: State) -> tuple[State, list[Draw]]:
-            draws, blocks = [], self._walk(step, key, state, schedule)
-            for state, steps, counts in blocks:
+            draws: list[Draw] = []
+            for block in walk(key, state):
                 if stop.is_set():
                     break
-                if counts is not None:
-                    draws.append(self.keep(_to_numpy(state), counts))
-                report(steps)
+                state = block.state
+                draws += [self.keep(*snapshot) for snapshot in block.snapshots]
+                report(block.steps)
             return _to_numpy(state), draws
 
         with ThreadPoolExecutor(min(len(states), _MAX_THREADS), "drbart-chain") as pool:
@@ -95,53 +109,82 @@ class Runner(Generic[State, Draw]):
 
     def _as_batch(
         self,
+        walk: Callable[..., Iterator["_Block"]],
         keys: Sequence[Array],
         states: Sequence[State],
-        schedule: Schedule,
         report: Callable[[int], None],
     ) -> tuple[list[State], list[list[Draw]]]:
-        def unstack(batch: Any) -> list[Any]:
-            batch = _to_numpy(batch)
-            return [jax.tree.map(itemgetter(chain), batch) for chain in range(len(keys))]
-
         batch = jax.tree.map(lambda *parts: np.stack(parts), *states)
-        blocks = self._walk(_for_batch(self.step), jax.numpy.stack(keys), batch, schedule)
         draws: list[list[Draw]] = [[] for _ in keys]
-        for batch, steps, counts in blocks:
-            if counts is not None:
-                for kept, state, own in zip(draws, unstack(batch), unstack(counts), strict=True):
-                    kept.append(self.keep(state, own))
-            report(steps * len(keys))
-        return unstack(batch), draws
+        for block in walk(jnp.stack(keys), batch):
+            batch = block.state
+            for snapshot in block.snapshots:
+                for kept, own in zip(draws, _unstack(snapshot, len(keys)), strict=True):
+                    kept.append(self.keep(*own))
+            report(block.steps * len(keys))
+        return _unstack(batch, len(keys)), draws
 
-    def _walk(
-        self, step: Callable[..., Any], key: Array, state: Any, schedule: Schedule
-    ) -> Iterator[tuple[Any, int, Any]]:
-        """After each block: the state, the steps made, and the counts if a draw is due."""
-        position = schedule.start
-        for stretch in range(-1, schedule.draws):
-            end, total = position + (schedule.skip if stretch < 0 else schedule.thinning), None
-            while position < end:
-                start, position = position, min(position + self.block, end)
-                bounds = np.int32(start), np.int32(position)
-                state, counts = step(key, state, self.shared, *bounds, plan=self.plan)
-                counts = _to_numpy(counts)
-                total = counts if total is None else jax.tree.map(np.add, total, counts)
-                yield state, position - start, total if stretch >= 0 and position == end else None
+
+class _Block(NamedTuple):
+    state: Any
+    steps: int
+    snapshots: list[tuple[Any, Any]]
+    """The view and the counts of each draw that fell due."""
+
+
+def _walk(
+    call: Callable[..., Any],
+    shared: Any,
+    schedule: Schedule,
+    block: int,
+    slots: int,
+    key: Array,
+    state: Any,
+) -> Iterator[_Block]:
+    position, warm, thinning = schedule.start, schedule.start + schedule.skip, schedule.thinning
+    carried = None
+    while remaining := schedule.start + schedule.steps - position:
+        due = warm - position if position < warm else thinning - (position - warm) % thinning
+        stride, strides = min(due, block), 1
+        if position >= warm and stride == thinning:
+            strides = min(slots, block // thinning, remaining // thinning)
+        state, stacked = call(key, state, shared, np.array([position, stride, strides], np.int32))
+        snapshots = _unstack(stacked, strides)
+        if carried is not None:
+            snapshots[0] = snapshots[0][0], jax.tree.map(np.add, carried, snapshots[0][1])
+        # A draw that lies more than a block away gathers its counts over several calls.
+        carried = snapshots[0][1] if position >= warm and stride < due else None
+        yield _Block(state, stride * strides, snapshots if position >= warm and stride == due else [])
+        position += stride * strides
+
+
+@cache
+def _compiled(program: Program, slots: int, method: ChainMethod) -> Callable[..., Any]:
+    """Up to `slots` equal runs of steps in one call, since a call costs as much as a sweep."""
+    step = jax.jit(partial(program.step, plan=program.plan))
+
+    def run(key: Array, state: Any, shared: Any, span: Array) -> tuple[Any, Any]:
+        start, stride, strides = span
+
+        def one(slot: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            first = start + slot * stride
+            state, counts = step(key, carry[0], shared, first, first + stride)
+            snapshot = program.view(state), counts
+            return state, jax.tree.map(lambda old, new: put(old, slot, new), carry[1], snapshot)
+
+        shapes = program.view(state), step.eval_shape(key, state, shared, start, start)[1]
+        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+        return lax.fori_loop(np.int32(0), strides, one, (state, empty))
+
+    if method == "parallel":
+        return kernel(run)
+    return jax.jit(jax.vmap(run, in_axes=(0, 0, None, None), out_axes=(0, 1)))
 
 
 def _to_numpy(tree: Any) -> Any:
     return jax.tree.map(np.asarray, tree)
 
 
-@cache
-def _for_one(step: Callable[..., Any]) -> Callable[..., Any]:
-    return kernel(step, static=["plan"])
-
-
-@cache
-def _for_batch(step: Callable[..., Any]) -> Callable[..., Any]:
-    def batched(keys: Array, states: Any, *shared: Any, plan: Any) -> Any:
-        return jax.vmap(lambda key, state: step(key, state, *shared, plan=plan))(keys, states)
-
-    return jax.jit(batched, static_argnames="plan")
+def _unstack(tree: Any, count: int) -> list[Any]:
+    leaves, structure = jax.tree.flatten(_to_numpy(tree))
+    return [structure.unflatten([leaf[index] for leaf in leaves]) for index in range(count)]

@@ -10,14 +10,14 @@ import xarray as xr
 from jax import Array
 
 from drbart._chains.progress import Progress
-from drbart._chains.runner import ChainMethod, Runner, Schedule
+from drbart._chains.runner import ChainMethod, Program, Runner, Schedule
 from drbart._data.columns import Floats
 from drbart._data.schema import Schema
 from drbart._data.training import Training
 from drbart._errors import InputError, whole_number
 from drbart._fit.convergence import run_until_converged, sweep_cap
 from drbart._models.conditionals import ForestConditionals
-from drbart._models.draws import FOREST_PARAMETERS, Draw, from_groups, keep, to_groups
+from drbart._models.draws import FOREST_PARAMETERS, Draw, from_groups, keep, to_groups, view
 from drbart._models.problem import Problem, size_of
 from drbart._models.start import start_state
 from drbart._sampler.state import LatentUpdate, Plan, Prior, Rows, State
@@ -85,9 +85,8 @@ class ForestPosterior:
         problem = self.problem
         trees = sum(size_of(forest)[0] for forest in forests(problem.model).values())
         runner = Runner(
-            step=_step,
+            program=Program(_step, view, problem.plan(self.latent_update)),
             shared=jax.device_put((problem.prior, problem.rows)),
-            plan=problem.plan(self.latent_update),
             keep=keep,
             block=min(max(_BLOCK_WORK // (trees * len(problem.rows.live)), 1), 1000),
             method=self.method or ("parallel" if on_cpu() else "vectorized"),

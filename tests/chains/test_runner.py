@@ -6,7 +6,7 @@ import pytest
 from jax import lax, random
 
 from drbart._chains.progress import Progress
-from drbart._chains.runner import Runner, Schedule
+from drbart._chains.runner import Program, Runner, Schedule
 
 KEYS = [random.key(chain) for chain in range(3)]
 STARTS = [np.int32(1000 * chain) for chain in range(3)]
@@ -20,20 +20,20 @@ def walk(key, position, stride, start, stop, *, plan):
 
 
 def runner(method, block, keep=lambda state, steps: (int(state), int(steps))):
-    return Runner(walk, np.int32(2), 100, keep, block, method)
+    return Runner(Program(walk, abs, 100), np.int32(2), keep, block, method)
 
 
 @pytest.mark.parametrize("method", ["parallel", "vectorized"])
-@pytest.mark.parametrize("block", [1, 2, 50])
+@pytest.mark.parametrize("block", [1, 2, 7, 500])
 def test_draws_do_not_depend_on_the_method_or_the_blocks(method, block):
     reports = []
-    states, draws = runner(method, block).run(KEYS, STARTS, Schedule(4, 5, 2, 3), reports.append)
+    states, draws = runner(method, block).run(KEYS, STARTS, Schedule(4, 5, 20, 3), reports.append)
     for key, start, state, kept in zip(KEYS, STARTS, states, draws, strict=True):
         steps = jax.vmap(lambda i, key=key: random.randint(random.fold_in(key, i), (), 0, 100))
-        path = start + 2 * np.cumsum(steps(np.arange(4, 15)))
-        assert kept == [(path[7], 3), (path[10], 3)]
-        assert state == path[10]
-    assert sum(reports) == 3 * 11
+        path = start + 2 * np.cumsum(steps(np.arange(4, 69)))
+        assert kept == [(position, 3) for position in path[7::3]]
+        assert state == path[-1]
+    assert sum(reports) == 3 * 65
 
 
 def test_a_failure_in_one_chain_stops_the_others():
