@@ -154,7 +154,9 @@ def _walk(
             snapshots[0] = snapshots[0][0], jax.tree.map(np.add, carried, snapshots[0][1])
         # A draw that lies more than a block away gathers its counts over several calls.
         carried = snapshots[0][1] if position >= warm and stride < due else None
-        yield _Block(state, stride * strides, snapshots if position >= warm and stride == due else [])
+        yield _Block(
+            state, stride * strides, snapshots if position >= warm and stride == due else []
+        )
         position += stride * strides
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from drbart._data.columns import Floats
 
 _TRIMMED_SHARE = 0.01
+_SAME = 1e-10
 _HEAP_SHARE, _HEAP_ROWS = 0.01, 10
 _HEAP_FLOOR = 0.02
 """Of the interquartile range of the distinct values."""
@@ -25,7 +26,10 @@ def tie_floor(response: Floats) -> float:
     Rounded values get half their spacing, at which a mixture cannot resolve the grid. A heap
     among finer values gets a small share of the spread of the distinct values.
     """
-    values, counts = np.unique(response, return_counts=True)
+    ordered, (low, high) = np.sort(response), trimmed_range(response)
+    # Values that differ only by the rounding of some arithmetic are one value.
+    starts = np.flatnonzero(np.diff(ordered, prepend=-np.inf) > _SAME * (high - low))
+    values, counts = ordered[starts], np.diff(starts, append=len(ordered))
     if counts.max() == 1:
         return 0.0
     floor = np.quantile(np.diff(values), 0.1, method="lower") / 2

@@ -34,6 +34,7 @@ def as_frame(data: Table) -> pd.DataFrame:
 
 def _from_mapping(columns: Mapping[str, Any]) -> pd.DataFrame:
     """Columns are matched by position, and a scalar is repeated down its column."""
+    columns = {k: pd.Series(v) if isinstance(v, Mapping) else v for k, v in columns.items()}
     arrays = {name: _column(name, values) for name, values in columns.items()}
     lengths = {name: len(values) for name, values in arrays.items() if np.ndim(values)}
     if len(set(lengths.values())) > 1:
@@ -58,7 +59,7 @@ def _column(name: str, values: Any) -> Any:
         array = np.asarray(values)
     except ValueError:
         array = np.empty((0, 0))
-    if array.ndim > 1:
+    if array.ndim > 1 or (array.ndim == 0 and not pd.api.types.is_scalar(array.item())):
         raise InputError(f"Column {name!r} is not a flat list of values. Give one value a row.")
     return array if array.ndim else array.item()
 
@@ -72,6 +73,12 @@ def _read_csv(path: PathLike) -> pd.DataFrame:
             frame = pd.read_csv(file, index_col=False, low_memory=False)
         # The header is read again as it stands, since pandas renames a repeated name.
         header = pd.read_csv(file, header=None, nrows=1, dtype=str, keep_default_na=False).iloc[0]
+        if len(header) == 1:
+            # With one column, a blank line among the rows is a missing value and not a gap.
+            lines = pd.read_csv(file, names=frame.columns, dtype=str, skip_blank_lines=False)
+            written = np.flatnonzero(lines.notna())
+            if len(written) and written[-1] - written[0] > len(frame):
+                frame = lines[written[0] + 1 : written[-1] + 1].reset_index(drop=True)
     except pd.errors.EmptyDataError:
         raise InputError(f"'{path}' is empty. It needs a header line and rows.") from None
     except pd.errors.ParserWarning:
@@ -84,4 +91,6 @@ def _read_csv(path: PathLike) -> pd.DataFrame:
             "It should be comma-separated text in UTF-8, with one header line."
         ) from None
     names = [given or made for given, made in zip(header, frame.columns, strict=True)]
-    return frame.set_axis(names, axis="columns")
+    frame = frame.set_axis(names, axis="columns")
+    # pandas and R both write a table's row labels as a first column without a name.
+    return frame.set_index(names[0]) if not header.iloc[0] and len(names) > 1 else frame

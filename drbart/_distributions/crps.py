@@ -4,10 +4,8 @@ import numpy as np
 
 from drbart._distributions.protocol import Distributions, Floats
 
-# In standard deviations from the mean. Beyond 30, Chebyshev's inequality leaves nothing to count.
-_FIRST_NODES = np.array(
-    [-30, -7, -3.5, -2.2, -1.4, -0.8, -0.35, 0, 0.35, 0.8, 1.4, 2.2, 3.5, 7, 30]
-)
+# In standard deviations from the mean. Beyond the last, Chebyshev's inequality leaves nothing.
+_FIRST_NODES = np.outer([-1, 1], [0.45, 0.95, 1.6, 2.8, 6, 25, 1e4]).ravel()
 _NEW_NODES = 8
 _TOLERANCE = 4e-3
 """For an error estimate of lower order than the rule, so the true error is well below it."""
@@ -19,7 +17,7 @@ def crps(distributions: Distributions, observed: Floats) -> Floats:
     """The integral of (F(t) - [t >= observed])² over t, for `observed` of shape (draw, row)."""
     mean, spread = (moment[..., None] for moment in distributions.moments())
     observed = observed[..., None]
-    new = np.concatenate([mean + spread * _FIRST_NODES, observed], axis=-1)
+    new = np.concatenate([mean + spread * _FIRST_NODES, mean, observed], axis=-1)
     known = np.empty((4, *distributions.shape, 0))
     for _ in range(_MAX_ROUNDS):
         known = np.concatenate([known, [new, *distributions.tails(new)]], axis=-1)

@@ -52,6 +52,10 @@ class NormalMixtures:
         total = below + above
         return Tails(below / total, above / total, density / self.spread)
 
+    def resolution(self, points: Floats) -> Floats:
+        precision = float(np.finfo(self.components.mean.dtype).eps)
+        return precision * np.abs(points - self.centre) + np.spacing(np.abs(points))
+
     def moments(self) -> tuple[Floats, Floats]:
         mean, variance = map(self._crop, _moments(self.components))
         return self.centre + self.spread * mean, self.spread * np.sqrt(variance)

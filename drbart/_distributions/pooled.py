@@ -34,6 +34,9 @@ class Pooled:
             total += np.sum(block.tails(points), axis=1, keepdims=True)
         return Tails(*total / self.draws)
 
+    def resolution(self, points: Floats) -> Floats:
+        return next(iter(self.blocks())).resolution(points)
+
     def moments(self) -> tuple[Floats, Floats]:
         means, spreads = np.concatenate([block.moments() for block in self.blocks()], axis=1)
         return means.mean(0)[None], np.sqrt(means.var(0) + np.mean(spreads**2, axis=0))[None]

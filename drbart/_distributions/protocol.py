@@ -26,6 +26,9 @@ class Distributions(Protocol):
 
     def tails(self, points: Floats) -> Tails: ...
 
+    def resolution(self, points: Floats) -> Floats:
+        """The least change in each point that `tails` can be relied on to notice."""
+
     def moments(self) -> tuple[Floats, Floats]:
         """The mean and standard deviation, each (draw, row)."""
 

@@ -34,7 +34,7 @@ def quantile(distributions: Distributions, levels: Floats) -> Floats:
         trusted = inside & (close | (np.abs(step) < np.abs(last_step) / 2))
         last_step = np.where(trusted, step, np.where(close, 0, (low + high) / 2 - point))
         point = np.where(done, point, point + last_step)
-        done |= close | (np.abs(last_step) <= np.maximum(1e-7 * spread, np.spacing(np.abs(point))))
+        done |= close | (np.abs(last_step) <= distributions.resolution(point))
         if done.all():
             break
     return point

@@ -54,8 +54,12 @@ def run_until_converged(
     chains = run.shape[0]
     fewest = max(math.ceil(_FEWEST_DRAWS / chains), 8)
     most = max(_MOST_DRAWS // chains, fewest)
+    # A thinning that the user chose may need more sweeps than the first stage, or than the cap.
+    least = max(
+        math.ceil(fewest * run.thinning / (1 - _WARMUP_SHARE)), warmup + fewest * run.thinning
+    )
     while True:
-        goal = min(max(round(_GROWTH * run.sweeps), _FIRST_SWEEPS + warmup), cap)
+        goal = max(min(max(round(_GROWTH * run.sweeps), _FIRST_SWEEPS + warmup), cap), least)
         first = max(warmup, round(_WARMUP_SHARE * goal))
         thinning = run.thinning
         while (goal - first) // thinning > most:
@@ -79,13 +83,15 @@ def run_until_converged(
 
 def _explain(sweeps: int, failing: xr.DataArray, rhat: xr.DataArray, ess: xr.DataArray) -> str:
     worst = rhat[rhat.fillna(np.inf).argmax(...)]
+    longer = math.ceil(3 * sweeps / 1000)
     return (
         f"Sampling stopped at its cap of {sweeps:,} sweeps a chain with {int(failing.sum())} of "
         f"the {failing.size} monitored quantiles not converged. R-hat is up to {float(worst):.3f} "
         f"(the {float(worst.level):.0%} quantile at point {int(worst.point)}) and should be at "
         f"most {MAX_RHAT}; bulk ESS is down to {float(ess.min()):.0f} and should be at least "
         f"{MIN_ESS}. Bands may be off, most of all in the tails. Run longer with fit.extend() or "
-        "a large num_samples; az.summary(fit.idata) lists each quantile."
+        f"with num_samples={1000 * longer} and thinning={2 * longer}. az.summary(fit.idata) lists "
+        "each quantile."
     )
 
 

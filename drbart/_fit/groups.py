@@ -52,9 +52,9 @@ def training_from(
     groups: Mapping[str, xr.Dataset], response: str, names: tuple[str, ...]
 ) -> Training:
     constant = groups["constant_data"]
-    values = groups["observed_data"][_variable_name(response)].values
+    (observed,) = groups["observed_data"].values()
     index = pd.Index(constant["label"].values)
-    return Training(response, names, values, constant["covariates"].values, index)
+    return Training(response, names, observed.values, constant["covariates"].values, index)
 
 
 def _row_coordinates(training: Training) -> dict[str, Any]:

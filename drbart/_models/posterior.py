@@ -173,7 +173,7 @@ def _check_finite(states: list[State], problem: Problem) -> None:
         raise InputError(
             f"The bandwidth collapsed while sampling {problem.training.response_name!r}. This "
             "happens when many responses are tied or are an exact function of the covariates. "
-            "Use scale=Constant(), or raise the scale's log_variance_precision."
+            "Give the scale a min_bandwidth, such as half the step that the response is rounded to."
         )
 
 

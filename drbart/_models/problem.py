@@ -133,7 +133,9 @@ class Problem:
             scale=mixture,
             base_variance=self.as_real(self._bandwidth() ** 2),
             base_variance_df=self.as_real(scale.bandwidth_df),
-            floor_variance=self.as_real((self.schema.floor / self.schema.spread) ** 2),
+            floor_variance=self.as_real(
+                self._in_proportion("min_bandwidth", self.schema.floor, 0) ** 2
+            ),
         )
 
     @cached_property
@@ -161,13 +163,19 @@ class Problem:
         """σ0, or the prior's guess at it, for the standardised response."""
         scale = self.model.scale
         given = scale.bandwidth or filled(scale.bandwidth_fraction) * self.least_squares.spread
-        least, most = (limit * self.schema.spread for limit in _BANDWIDTH_RANGE)
-        if scale.bandwidth and not least <= given <= most:
+        least = _BANDWIDTH_RANGE[0] * self.schema.spread
+        return self._in_proportion(
+            "bandwidth", given if scale.bandwidth else max(given, least), least
+        )
+
+    def _in_proportion(self, name: str, value: float, least: float) -> float:
+        most = _BANDWIDTH_RANGE[1] * self.schema.spread
+        if not least <= value <= most:
             raise InputError(
-                f"A bandwidth of {given:g} is out of all proportion to the response. "
+                f"A {name} of {value:g} is out of all proportion to the response. "
                 f"Give one from {least:.2g} to {most:.2g}, in the response's units."
             )
-        return max(given, least) / self.schema.spread
+        return value / self.schema.spread
 
     def _forest_prior(self, forest: Forest, leaf_precision: float) -> ForestPrior:
         depth = np.arange(filled(forest.max_depth) + 1)

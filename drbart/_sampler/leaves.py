@@ -2,7 +2,7 @@
 
 The old and the new rule cut a node's rows into four cells, numbered 2 * old side + new side.
 Sums over the cells give sums over the two old leaves and the two new ones. Where a rule is
-absent, its right leaf is empty. Values are measured from the old left leaf, which keeps float32
+absent, its right leaf is empty. Values are measured from one of the old leaves, which keeps float32
 accurate with millions of rows.
 """
 
@@ -93,7 +93,8 @@ class ScaleLeaves(NamedTuple):
 
     def decide(self, choice: Choice) -> tuple[Array, Array]:
         """Two Metropolis steps: new values for the old leaves, then the move with its values."""
-        origin, (count, squares) = choice.values[0], choice.totals
+        # From the wider leaf, no term is the difference of two huge ones.
+        origin, (count, squares) = jnp.maximum(*choice.values), choice.totals
         count = _by_leaf(count)
         squares = _by_leaf(squares * jnp.exp(_by_cell(choice.values - origin)))
         mode, spread = self.approximate(count, squares * jnp.exp(origin))

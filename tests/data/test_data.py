@@ -44,6 +44,7 @@ def no_sampling(monkeypatch):
         ({"wage": range(20), "age": np.zeros((20, 2))}, "'age' is not a flat list"),
         ({"wage": GOOD.wage, "age": GOOD.age[::-1]}, "different indexes"),
         ({"wage": np.ma.masked_less(GOOD.wage, 1), "age": GOOD.age}, "1 value that is missing"),
+        ({"wage": set(range(20))}, "'wage' is not a flat list"),
         (GOOD.to_numpy(), "not a ndarray"),
         ("nowhere.csv", "'nowhere.csv' does not exist"),
     ],
@@ -78,6 +79,7 @@ def test_bad_settings_are_refused_before_sampling(no_sampling, settings, message
         (b"wage,age\n1,2\n4,5,6\n", "Expected 2 fields in line 3"),
         (b"wage,age,age\n1,2,3\n", "2 columns named 'age'"),
         (b"wage,age\n1,2\n3\n", "'age' has 1 value that is missing"),
+        (b"wage\n1\n\n3\n", "'wage' has 1 value that is missing.*row 1"),
         (b"\xff\xfe\x00\x81", "Cannot read"),
     ],
 )
@@ -89,8 +91,22 @@ def test_a_bad_file_is_never_misread(tmp_path, content, message):
 
 def test_a_file_a_dict_and_a_frame_are_the_same_table(tmp_path, data):
     data.to_csv(tmp_path / "data.csv", index=False)
-    for table in tmp_path / "data.csv", data.to_dict("list"), dict(data):
+    for table in tmp_path / "data.csv", data.to_dict("list"), dict(data), data.to_dict():
         pd.testing.assert_frame_equal(as_frame(table), data, rtol=1e-12, atol=1e-15)
+
+
+def test_row_labels_and_outer_blank_lines_in_a_file_are_not_data(tmp_path):
+    GOOD.set_index(GOOD.index + 7).to_csv(tmp_path / "labelled.csv")
+    training = read_training(tmp_path / "labelled.csv", "wage", None)
+    assert (training.covariate_names, training.index[0]) == (("age",), 7)
+    (tmp_path / "single.csv").write_text("\nwage\n1\n2\n\n\n")
+    assert as_frame(tmp_path / "single.csv").wage.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("setting", ["bandwidth", "min_bandwidth"])
+def test_an_absurd_bandwidth_is_refused_before_sampling(no_sampling, setting):
+    with pytest.raises(db.InputError, match=f"A {setting} of 1e.200 is out of all proportion"):
+        db.DRBART(response="wage", scale=db.Forest(**{setting: 1e200})).fit(GOOD)
 
 
 @given(st.lists(st.floats(-1e100, 1e100), min_size=1, max_size=60), st.integers(1, 20))
@@ -126,4 +142,5 @@ def test_the_floor_follows_the_ties():
     assert tie_floor(exact) == 0
     assert tie_floor(exact.round(1)) == pytest.approx(0.05, rel=0.3)
     assert tie_floor(np.where(exact < 0, 0, exact + 100)) == pytest.approx(0.017, rel=0.2)
+    assert tie_floor(exact.round(1) - exact[::-1].round(1)) == pytest.approx(0.05, rel=0.3)
     assert tie_floor(np.append(exact, exact[0])) < 1e-3

@@ -92,3 +92,14 @@ def test_samples_follow_each_distribution():
         values = distributions.sample(np.random.default_rng(0), draw.ravel(), row.ravel())
         pit = (weight * stats.norm(mean, scale).cdf(values.reshape(*draw.shape, 1))).sum(-1)
         assert stats.kstest(pit, "uniform", axis=-1).pvalue.min() > 1e-5
+
+
+def test_one_vast_component_does_not_blur_the_quantiles_or_the_score():
+    weight, mean, scale = np.array([[0.4995, 0.4995, 0.001], [0, 2, 0], [0.3, 0.5, 1e9]])
+    components = Components(*(jnp.asarray([[a]], "float32") for a in (weight, mean, 1 / scale)))
+    mixtures, levels = NormalMixtures(components, (1, 1), 0, 1), np.array([0.1, 0.25, 0.75, 0.9])
+    found = quantile(mixtures, levels[None, None])[0, 0]
+    np.testing.assert_allclose(stats.norm.cdf(found[:, None], mean, scale) @ weight, levels, 1e-5)
+    # The vast normal, scored at its centre and times its weight squared; the rest adds under 1.
+    vast = 0.001**2 * 1e9 * (np.sqrt(2) - 1) / np.sqrt(np.pi)
+    np.testing.assert_allclose(crps(mixtures, np.ones((1, 1))), vast, rtol=5e-3)

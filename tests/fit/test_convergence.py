@@ -60,6 +60,12 @@ def test_it_stops_soon_after_convergence_with_a_bounded_even_sample(chains, need
     assert run.kept[0] > max(warmup, 0.24 * run.sweeps)
 
 
+def test_a_chosen_thinning_still_discards_a_quarter():
+    run = convergence.run_until_converged(Counter(4, 0, 100), None, 0, 10**6, Progress(False))
+    assert (len(run.kept), run.thinning) == (250, 100)
+    assert run.kept[0] > 0.24 * run.sweeps
+
+
 def test_at_the_cap_one_warning_says_what_and_what_to_do():
     with pytest.warns(db.ConvergenceWarning) as caught:
         run = convergence.run_until_converged(Counter(4, np.inf), None, 0, 20_000, Progress(False))

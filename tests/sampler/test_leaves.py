@@ -63,6 +63,18 @@ def test_redrawn_values_follow_the_conditional_from_a_distant_start(shape, count
     assert np.abs(toy.z_scores(batches, [0, 1])).max() < toy.Z_LIMIT
 
 
+@pytest.mark.parametrize("values", [(0.0, 35.0), (35.0, 0.0)])
+def test_leaves_that_are_far_apart_are_not_merged_by_rounding(values):
+    leaves, present = ScaleLeaves(jnp.float32(15)), jnp.array([True, True, True, False])
+    counts = jnp.array([800, 0, 1, 0.0] if values[0] == 0 else [1, 0, 800, 0.0])
+
+    def prune(noise):
+        choice = Choice(jnp.stack([counts, counts]), jnp.array(values), present, 0.0, noise)
+        return leaves.decide(choice)[0]
+
+    assert not jax.jit(jax.vmap(prune))(leaves.noise(toy.key(0), 1000)).any()
+
+
 @pytest.mark.parametrize("shape", [1e-3, 0.5, 1, 7, 5e5])
 def test_log_gamma_variates(shape):
     draws = jax.jit(log_gamma)(toy.key(2), jnp.full(50_000, float(shape)))
