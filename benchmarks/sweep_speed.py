@@ -29,8 +29,8 @@ def run_stochtree(data, sweeps):
     from stochtree import BARTModel
 
     BARTModel().sample(
-        data[["x"]].to_numpy(),
-        data.y.to_numpy(),
+        data[["x"]].to_numpy(copy=True),
+        data.y.to_numpy(copy=True),
         num_gfr=0,
         num_burnin=sweeps - 1,
         num_mcmc=1,

@@ -14,8 +14,8 @@ def log_gamma_peak(a: Array) -> Array:
     b = a + 6
     stirling = jnp.log(b / (2 * math.pi)) / 2 - (1 - (1 - 2 / (7 * b**2)) / (30 * b**2)) / (12 * b)
     # Γ(a) = Γ(b) / (a (a + 1) ... (a + 5))
-    steps = math.prod((a + k) / b for k in range(6))
-    return stirling + 6 - a * jnp.log1p(6 / a) + jnp.log(steps)
+    steps = sum(jnp.log((a + k) * (a + k + 1) / b**2) for k in (0, 2, 4))
+    return stirling + 6 - a * jnp.log1p(6 / a) + steps
 
 
 def log_gamma_function(a: Array) -> Array:

@@ -142,5 +142,5 @@ def test_the_floor_follows_the_ties():
     assert tie_floor(exact) == 0
     assert tie_floor(exact.round(1)) == pytest.approx(0.05, rel=0.3)
     assert tie_floor(np.where(exact < 0, 0, exact + 100)) == pytest.approx(0.017, rel=0.2)
-    assert tie_floor(exact.round(1) - exact[::-1].round(1)) == pytest.approx(0.05, rel=0.3)
+    assert tie_floor(exact[:80].round(1) - exact[-80:].round(1)) == pytest.approx(0.05, rel=0.3)
     assert tie_floor(np.append(exact, exact[0])) < 1e-3
