@@ -38,6 +38,7 @@ def kernel(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable
 
     XLA otherwise dispatches each operation of a loop on its own, which costs more than a tree's
     work. The function runs on one core, and must not scatter, sort or multiply matrices.
+    Nor may it return an argument unchanged without JAX seeing so: that aborts JAX 0.10.
     This leans on XLA's internals, so a JAX that refuses it gets plain `jax.jit`.
     """
     portable = jax.jit(function, static_argnames=static)

@@ -163,7 +163,8 @@ def _walk(
 @cache
 def _compiled(program: Program, slots: int, method: ChainMethod) -> Callable[..., Any]:
     """Up to `slots` equal runs of steps in one call, since a call costs as much as a sweep."""
-    step = jax.jit(partial(program.step, plan=program.plan))
+    # Inlined, so that JAX sees which parts of the state never change: see `kernel`.
+    step = jax.jit(partial(program.step, plan=program.plan), inline=True)
 
     def run(key: Array, state: Any, shared: Any, span: Array) -> tuple[Any, Any]:
         start, stride, strides = span
