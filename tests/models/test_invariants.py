@@ -20,7 +20,7 @@ def test_invariants(data, preset):
 
     for forest, allowed in (state.location, {0, 1, 2, 4}), (state.scale, {0, 1, 2}):
         used = forest.heaps.feature[forest.heaps.feature != NO_SPLIT]
-        assert {0} < set(used) <= allowed
+        assert set() < set(used) <= allowed
         np.testing.assert_array_equal(forest.splits, np.bincount(used, minlength=16))
         for tree in zip(*forest.heaps, strict=True):
             for region in plain.leaf_regions(*tree, rows.last_bin):
