@@ -190,4 +190,6 @@ def _to_numpy(tree: Any) -> Any:
 
 def _unstack(tree: Any, count: int) -> list[Any]:
     leaves, structure = jax.tree.flatten(_to_numpy(tree))
-    return [structure.unflatten([leaf[index] for leaf in leaves]) for index in range(count)]
+    return [
+        jax.tree.unflatten(structure, [leaf[index] for leaf in leaves]) for index in range(count)
+    ]

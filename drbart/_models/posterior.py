@@ -84,7 +84,7 @@ class ForestPosterior:
         """Make `skip` sweeps, then add `draws` draws to each chain."""
         problem = self.problem
         trees = sum(size_of(forest)[0] for forest in forests(problem.model).values())
-        runner = Runner(
+        runner: Runner[State, Draw] = Runner(
             program=Program(_step, view, problem.plan(self.latent_update)),
             shared=jax.device_put((problem.prior, problem.rows)),
             keep=keep,

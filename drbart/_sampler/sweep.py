@@ -49,7 +49,8 @@ def sweep(
     if plan.has_floor:
         state = update_response(keys[2], state, prior, rows)
     state = update_hyperparameters(keys[3], state, prior, rows, plan)
-    return state, SweepInfo(*tree_info, moved.astype(rows.size.dtype) / rows.size, jnp.int32(1))
+    share = moved.astype(rows.size.dtype) / rows.size
+    return state, SweepInfo(tree_info[0], tree_info[1], share, jnp.int32(1))
 
 
 def _update_trees(
