@@ -1,4 +1,4 @@
-"""Everything that is here for XLA's sake. None of it changes a result beyond rounding."""
+"""Everything that is here for XLA's sake."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -83,7 +83,11 @@ def with_our_settings(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def once(function: Callable[..., Result], *args: Any) -> Result:
-    """`function(*args)`, stored. XLA would rather compute it again inside each of its uses."""
+    """`function(*args)`, stored. XLA would rather compute it again inside each of its uses.
+
+    That is slow, and the copies can round differently. So every decision that rests on a
+    comparison of floats must go through here, or its uses may disagree about it.
+    """
     result: Result = set_xla_metadata(jax.jit(function)(*args), inlineable="false")
     return result
 

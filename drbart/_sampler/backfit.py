@@ -11,7 +11,7 @@ from drbart._sampler.leaves import Choice, LocationLeaves, ScaleLeaves
 from drbart._sampler.moves import GROW, MOVES, PRUNE, Moves, commit, propose
 from drbart._sampler.state import Ensemble, Fitted, ForestPrior, Rows
 from drbart._trees.heap import contains
-from drbart._xla import sums, take
+from drbart._xla import once, sums, take
 
 _OUTSIDE = 4
 
@@ -38,7 +38,7 @@ def backfit(
 ) -> tuple[Ensemble, Fitted, BackfitInfo]:
     trees = forest.heaps.trees
     move_key, leaf_key = random.split(key)
-    moves = propose(move_key, forest, prior, rows)
+    moves = once(propose, move_key, forest, prior, rows)
     noise = leaves.noise(leaf_key, trees)
 
     def move_of(tree: Array) -> Moves:
@@ -51,7 +51,7 @@ def backfit(
         present = jnp.stack([True, move.kind != GROW, True, move.kind != PRUNE])
         totals = jnp.stack(sums(*terms)).reshape(2, 4)
         choice = Choice(totals, move.values, present, move.log_ratio, take(noise, tree))
-        accepted, values = leaves.decide(choice)
+        accepted, values = once(type(leaves).decide, leaves, choice)
         after = jnp.where(accepted, jnp.tile(values, 2), jnp.repeat(values, 2))
         fitted = leaves.shift(fitted, cell, after - jnp.repeat(move.values, 2))
         # Cells are found one tree ahead: what a loop carries is computed once, not at each use.

@@ -17,7 +17,7 @@ from drbart._sampler.state import Fitted, Plan, Rows, State
 from drbart._sampler.variates import open_uniform
 from drbart._trees.evaluate import at_every_latent, at_latent
 from drbart._trees.heap import LATENT, Heaps
-from drbart._xla import pick, put, take
+from drbart._xla import once, pick, put, take
 
 _CANDIDATES = 4
 """The current u included."""
@@ -121,7 +121,7 @@ def _by_slice(key: Array, state: State, rows: Rows, fresh: Array) -> tuple[Array
         before, after = (
             options.at(jnp.int32(k)).log_likelihood() + widths[latent[k]] for k in (0, 1)
         )
-        done = (after > before + drop) | (point == current) | (low == high)
+        done = once(jnp.greater, after, before + drop) | (point == current) | (low == high)
         low = jnp.where(done, point, jnp.where(point < current, point + 1, low))
         high = jnp.where(done, point, jnp.where(point > current, point - 1, high))
         # A row that is not done has either more to try, or nothing left but its current u.

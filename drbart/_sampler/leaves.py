@@ -2,8 +2,8 @@
 
 The old and the new rule cut a node's rows into four cells, numbered 2 * old side + new side.
 Sums over the cells give sums over the two old leaves and the two new ones. Where a rule is
-absent, its right leaf is empty. Values are measured from one of the old leaves, which keeps float32
-accurate with millions of rows.
+absent, its right leaf is empty. The formulas are arranged to stay accurate in float32 with
+millions of rows.
 """
 
 import math
@@ -16,6 +16,8 @@ from jax import Array
 from drbart._sampler.special import log_gamma_peak
 from drbart._sampler.state import Fitted
 from drbart._sampler.variates import normal_from, open_uniform
+
+_PAIRS = (0, 1), (2, 3), (0, 2), (1, 3)
 
 
 class Choice(NamedTuple):
@@ -32,8 +34,7 @@ class Choice(NamedTuple):
 
 def _by_leaf(cells: Array) -> Array:
     """From cells to the old left, old right, new left and new right leaves."""
-    a, b, c, d = cells
-    return jnp.stack([a + b, c + d, a + c, b + d])
+    return jnp.stack([cells[i] + cells[j] for i, j in _PAIRS])
 
 
 def _by_cell(values: Array) -> Array:
@@ -54,16 +55,19 @@ class LocationLeaves(NamedTuple):
 
     def decide(self, choice: Choice) -> tuple[Array, Array]:
         """Whether the move is accepted, and the two values under its node."""
-        origin, (weight, pull) = choice.values[0], choice.totals
-        pull += weight * _by_cell(choice.values - origin)
+        weight, pull = choice.totals
+        target = _by_cell(choice.values) + pull / jnp.maximum(weight, 1e-30)
         precision = _by_leaf(weight) + self.precision
-        mean = (_by_leaf(pull) - self.precision * origin) / precision
+        mean = _by_leaf(weight * target) / precision
+        # The misfit of a leaf's two cells with each other and with the prior: nothing cancels.
+        apart = jnp.stack([weight[i] * weight[j] * (target[i] - target[j]) ** 2 for i, j in _PAIRS])
+        misfit = (apart + self.precision * _by_leaf(weight * target**2)) / precision
         # An empty leaf has the evidence of no leaf, so absent ones need no care.
-        evidence = (precision * mean**2 - jnp.log(precision)) / 2
+        evidence = -(misfit + jnp.log(precision)) / 2
         gain = evidence[2] + evidence[3] - evidence[0] - evidence[1]
         accepted = gain + choice.log_ratio + choice.noise[2] > 0
         mean, precision = (jnp.where(accepted, x[2:], x[:2]) for x in (mean, precision))
-        return accepted, origin + mean + choice.noise[:2] / jnp.sqrt(precision)
+        return accepted, mean + choice.noise[:2] / jnp.sqrt(precision)
 
     def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
         return fitted._replace(residual=fitted.residual - _spread(cell, change, 0))

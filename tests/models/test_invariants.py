@@ -31,3 +31,16 @@ def test_invariants(data, preset):
     weight = np.exp(-plain.evaluate(state.scale.heaps, state.bins)) / state.base_variance
     np.testing.assert_allclose(state.fitted.residual[live], residual[live], atol=1e-5)
     np.testing.assert_allclose(state.fitted.weight[live], weight[live], rtol=2e-4)
+
+
+def test_rows_and_trees_agree_on_every_decision_even_with_huge_weights():
+    # Ties give weights in the millions, and with them many close decisions.
+    rng = np.random.default_rng(0)
+    table = {"x": rng.random(250), "y": np.where(rng.random(250) < 0.6, 0, rng.normal(10, 1, 250))}
+    settings = {"num_chains": 2, "thinning": 32, "progress": False}
+    fit = db.DRBART(response="y").fit(table, num_warmup=320, num_samples=32, **settings)
+    for _ in range(100):
+        fit = fit.extend(32, progress=False)
+        for state in fit._posterior.states:
+            residual = state.response - plain.evaluate(state.location.heaps, state.bins)
+            np.testing.assert_allclose(state.fitted.residual[:250], residual[:250], atol=1e-4)
