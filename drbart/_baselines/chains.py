@@ -15,6 +15,7 @@ from drbart._baselines.method import Arrays, Data, Plan, Record, Sampler
 from drbart._chains.keys import chain_keys
 from drbart._chains.states import named_arrays, refilled, stack
 from drbart._chains.threads import in_step
+from drbart._errors import InputError
 
 
 class Chains(NamedTuple):
@@ -51,7 +52,9 @@ def rounds(
     advance = partial(sampler.advance, plan)
 
     def start(chain: int) -> Any:
-        return refilled(sampler.start(plan, keys[chain], shared), old.state, chain)
+        fresh = sampler.start(plan, keys[chain], shared)
+        _check_names(set(old.state), set(named_arrays(fresh)))
+        return refilled(fresh, old.state, chain)
 
     def walk(chain: int) -> Iterator[tuple[Any, Record]]:
         state = start(chain)
@@ -84,3 +87,13 @@ def rounds(
             records.append((values, stats))
             diverged = False
         yield partial(fetch, states, len(records), step + plan.stride)
+
+
+def _check_names(saved: set[str], wanted: set[str]) -> None:
+    """NumPyro may add a field to its state, or drop one. A renamed one would lose its value."""
+    if saved - wanted and wanted - saved:
+        raise InputError(
+            f"These chains cannot go on: their state has '{min(saved - wanted)}', which this "
+            "version of NumPyro names otherwise. The fit's answers stand. For more draws, fit the "
+            "model again, or install the NumPyro that saved it."
+        )

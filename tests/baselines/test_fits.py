@@ -105,6 +105,15 @@ def test_a_loaded_fit_goes_on_as_if_it_had_never_stopped(fit, table, tmp_path):
     xr.testing.assert_equal(longer.predict(NEW).cdf(150.0), fit.predict(NEW).cdf(150.0))
 
 
+def test_chains_do_not_go_on_from_a_state_whose_fields_were_renamed(fits, monkeypatch):
+    state = fits["psbpm"]._posterior.chains.state
+    monkeypatch.setitem(state, "stride", state["adapt_state_step_size"])
+    assert fits["psbpm"].extend(1, progress=False).idata.posterior.sizes["draw"] == 65
+    monkeypatch.delitem(state, "adapt_state_step_size")
+    with pytest.raises(db.InputError, match=r"'stride'.*fit the model again"):
+        fits["psbpm"].extend(1, progress=False)
+
+
 def test_thinning_keeps_the_last_of_each_run_and_seeds_differ(fits, table):
     every = fits["dpmm"].predict(NEW).cdf(150.0).values
     thinned, other = (
