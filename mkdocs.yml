@@ -20,6 +20,7 @@ nav:
   - sampler.md
   - files.md
   - benchmarks.md
+  - Simulations: simulations.md
   - architecture.md
   - reference.md
 
