@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from platformdirs import user_cache_path
 from typer import Argument, Option
 
 from drbart._errors import InputError
-from drbart._files import check_writable, replacing, same_file
+from drbart._files import cache_folder, check_writable, replacing, same_file
 from drbart._interrupts import whole_fits_only
 from drbart._models.baselines import Baseline
 from drbart._models.drbart import DRBART
@@ -228,7 +227,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _keep_compiled_code() -> None:
     """By JAX's own settings, so that a user's choice of them stands. JAX is not yet imported."""
-    folder = user_cache_path("drbart", appauthor=False) / "compiled"
+    folder = cache_folder() / "compiled"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError, InputError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -7,9 +7,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from platformdirs import user_cache_path
+
 from drbart._errors import InputError
 
 PathLike = str | os.PathLike[str]
+
+
+def cache_folder() -> Path:
+    """The user's, which may not exist yet."""
+    return user_cache_path("drbart", appauthor=False)
 
 
 def existing_file(path: PathLike, what: str) -> Path:

@@ -129,7 +129,7 @@ def test_a_checkpoint_is_kept_and_refused_for_another_run(drbart):
 @pytest.mark.parametrize("usable", [True, False])
 def test_compiled_code_is_kept_in_the_users_cache_if_it_can_be(monkeypatch, tmp_path, usable):
     monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setattr(_cli, "user_cache_path", lambda *_, **__: tmp_path / "cache")
+    monkeypatch.setattr(_cli, "cache_folder", lambda: tmp_path / "cache")
     if not usable:
         (tmp_path / "cache").touch()
     _cli._keep_compiled_code()

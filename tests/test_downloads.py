@@ -72,6 +72,19 @@ def test_a_users_own_file_is_never_replaced(served):
         db.datasets.census_wages(80)
 
 
+@pytest.mark.parametrize("usable", [True, False])
+def test_the_scores_are_read_once_if_they_can_be_kept(served, monkeypatch, tmp_path, usable):
+    scores, reads = pd.DataFrame({"grade3": [400]}, pd.Index(["007"], name="student")), []
+    monkeypatch.setattr(_applications, "_SCORES", _applications._CENSUS[1980])
+    monkeypatch.setattr(_applications, "_read_scores", lambda file: reads.append(file) or scores)
+    monkeypatch.setattr(_applications, "cache_folder", lambda: tmp_path / "cache")
+    if not usable:
+        (tmp_path / "cache").touch()
+    for _ in range(2):
+        pd.testing.assert_frame_equal(db.datasets.student_growth(), scores)
+    assert len(reads) == (1 if usable else 2)
+
+
 @pytest.mark.slow
 def test_the_real_files_have_their_published_sizes(reference_data, monkeypatch):
     monkeypatch.setenv("DRBART_DATA", str(reference_data / "raw"))

@@ -1,11 +1,15 @@
 """The tables of the paper's two applications."""
 
 import warnings
+from contextlib import suppress
+from io import BytesIO
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from drbart._errors import InputError
+from drbart._files import cache_folder, replacing
 from drbart.datasets._download import Pinned
 
 _CENSUS_SOURCE = "eacquarone/quantile-regression", "4e4b2e8927c46a3bd7dc081e1c30eed783c6c5e9"
@@ -48,14 +52,27 @@ def student_growth() -> pd.DataFrame:
     """The mathematics scores of 3,065 students who have one in each of grades 3 to 7.
 
     From the anonymised example data of the R package SGPdata (Betebenner and others, GPL-3). The
-    file is found as in `census_wages`.
+    file is found as in `census_wages`. Reading it takes a minute, so the table is then kept in the
+    user's cache.
 
     Returns:
         The columns `grade3` to `grade7`, with a line for each student.
     """
+    kept = cache_folder() / f"student-growth-{_SCORES.sha256[:16]}.csv"
+    try:
+        text = kept.read_bytes()
+    except OSError:
+        text = _read_scores(_SCORES.fetch()).to_csv().encode()
+        with suppress(OSError, InputError):
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(kept) as scratch:
+                scratch.write_bytes(text)
+    return pd.read_csv(BytesIO(text), index_col="student", dtype={"student": str})
+
+
+def _read_scores(file: Path) -> pd.DataFrame:
     import rdata
 
-    file = _SCORES.fetch()
     with warnings.catch_warnings():
         # It is a data.table, which reads well as the plain data frame that it also is.
         warnings.filterwarnings("ignore", "Missing constructor|Unknown encoding")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from drbart._errors import InputError
+from drbart._files import cache_folder
 
 _HOST = "https://raw.githubusercontent.com"
 _FOLDER = "DRBART_DATA"
@@ -21,7 +22,7 @@ class Pinned(NamedTuple):
         """A file that is already there is never replaced, whatever it holds."""
         import pooch
 
-        folder = Path(os.environ.get(_FOLDER) or pooch.os_cache("drbart")).expanduser()
+        folder = Path(os.environ.get(_FOLDER) or cache_folder()).expanduser()
         file = folder / self.path.rpartition("/")[2]
         url = f"{_HOST}/{self.repository}/{self.commit}/{self.path}"
         try:
