@@ -12,16 +12,18 @@ settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
 SHORT = {"num_warmup": 300, "num_samples": 500, "thinning": 10, "num_chains": 2, "progress": False}
+BRIEF = SHORT | {"num_warmup": 20, "num_samples": 50, "thinning": 1}
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share what any of them compiles, for this run only."""
+    """Workers and subprocesses share what any of them compiles or caches, for this run only."""
     os.environ["JAX_NUM_CPU_DEVICES"] = "4"
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="drbart-tests-")
         config.add_cleanup(folder.cleanup)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"
+        os.environ["XDG_CACHE_HOME"] = folder.name
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder.name, "compiled"))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """The Python in the README and the manual runs, a page at a time, with short chains."""
 
 import re
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,12 +8,11 @@ import pandas as pd
 import pytest
 
 import drbart as db
+from tests.conftest import BRIEF, ROOT
 
-ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
-BRIEF = {"num_warmup": 20, "num_samples": 60, "thinning": 1, "num_chains": 2, "progress": False}
 
 
 def shortened(fit):
@@ -28,7 +26,8 @@ def test_the_examples_run(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     for family in db.DRBART, db.DPMM, db.DRGP, db.PSBPM:
         monkeypatch.setattr(family, "fit", shortened(family.fit))
-    duration, noise = np.random.default_rng(0).uniform(1, 5, (2, 60))
+    # As many rows as the notebooks get, so that both use the same compiled code.
+    duration, noise = np.random.default_rng(0).uniform(1, 5, (2, 200))
     stand_in = pd.DataFrame({"duration": duration, "waiting": 10 * duration + 5 * noise})
     stand_in.to_csv("geyser.csv", index=False)
     names = {}

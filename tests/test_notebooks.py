@@ -1,13 +1,12 @@
 """The notebooks are committed with their figures, and run at a small size."""
 
-from pathlib import Path
-
 import nbformat
 import pytest
 from nbclient import NotebookClient
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
-BRIEF = {"num_warmup": 20, "num_samples": 50, "num_chains": 2, "progress": False}
+from tests.conftest import BRIEF, ROOT
+
+FOLDER = ROOT / "notebooks"
 SMALL = f"""
 rows = sample_rows = 200
 most_rows = 900

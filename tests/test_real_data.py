@@ -13,7 +13,7 @@ from scipy.signal import find_peaks
 import drbart as db
 from tests.conftest import ROOT
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Estimated shape parameter")]
+pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 RUN = {"num_warmup": 2000, "num_samples": 4000, "thinning": 16, "progress": False}
 
 
@@ -27,6 +27,7 @@ def through_the_command_line(name, table, folder):
     return fit, quantiles.gt(pd.read_csv(table)[fit.model.response], axis=0).mean()
 
 
+@pytest.mark.slow
 def test_geyser_waits_have_two_modes_after_long_eruptions_and_one_after_short(
     reference_data, tmp_path
 ):
@@ -38,6 +39,7 @@ def test_geyser_waits_have_two_modes_after_long_eruptions_and_one_after_short(
     np.testing.assert_allclose(grid[find_peaks(long, prominence=0.005)[0]], [54, 76], atol=6)
 
 
+@pytest.mark.release
 def test_on_mcycle_the_spread_changes_and_loo_prefers_it_to_bart(reference_data, tmp_path):
     table = reference_data / "classic/mcycle.csv"
     fit, below = through_the_command_line("mcycle", table, tmp_path)
@@ -51,6 +53,7 @@ def test_on_mcycle_the_spread_changes_and_loo_prefers_it_to_bart(reference_data,
     assert ranking.index[-1] == "BART"
 
 
+@pytest.mark.release
 def test_census_wages_are_calibrated_and_rise_with_schooling(reference_data, monkeypatch):
     monkeypatch.setenv("DRBART_DATA", str(reference_data / "raw"))
     census = db.datasets.census_wages(1990).sample(7000, random_state=0)
@@ -64,7 +67,13 @@ def test_census_wages_are_calibrated_and_rise_with_schooling(reference_data, mon
     assert gain.item() == pytest.approx(0.52, abs=0.12)
 
 
-@pytest.mark.parametrize("variant", ["full", "lh", "l"])
+@pytest.mark.parametrize(
+    "variant",
+    [
+        pytest.param("full", marks=pytest.mark.slow),
+        *(pytest.param(v, marks=pytest.mark.release) for v in ("lh", "l")),
+    ],
+)
 def test_agreement_with_the_authors_r_package(reference_data, monkeypatch, variant):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     from r_package import distances

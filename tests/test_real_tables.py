@@ -8,7 +8,7 @@ from scipy import stats
 import drbart as db
 from tests.conftest import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.release
 RUN = {"num_warmup": 2000, "num_samples": 3000, "thinning": 30, "num_chains": 2, "progress": False}
 
 

@@ -95,7 +95,7 @@ def test_any_names_will_do(data, fit, tmp_path, response):
     np.testing.assert_allclose(found, fit.predict(data[:3]).pooled().quantile(0.5), atol=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("effect", [0, 1])
 def test_a_thousand_levels_are_learned_and_not_overfitted(effect):
     rng = np.random.default_rng(0)
