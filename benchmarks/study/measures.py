@@ -35,6 +35,13 @@ def predictive_coverage(pooled, truth, x):
     return np.nansum(np.diff(truth.cdf(pooled.hdr(0.95).values, x)))
 
 
+def points_held(curves, truth, x):
+    """The share of the true region at which a band holds the true density."""
+    density = truth.pdf(curves["y"], x)
+    held = (curves["lower"] <= density) & (density <= curves["upper"])
+    return held[density >= truth.pdf(true_region(truth, x), x).min()].mean()
+
+
 def at_one_x(pred, truth, x):
     grid = true_region(truth, x)
     draws, density = pred.pdf(grid).isel(row=0), truth.pdf(grid, x)
@@ -46,6 +53,7 @@ def at_one_x(pred, truth, x):
         found[f"{kind} width"] = (band.upper - band.lower).mean()
     shown = db.band(pred.pdf(np.linspace(*truth.quantile([0.002, 0.9999], x), 150)).isel(row=0))
     curves = {name: shown[name].values.tolist() for name in ("y", "estimate", "lower", "upper")}
+    found["points"] = points_held(curves, truth, x)
     return {name: float(value) for name, value in found.items()} | {"curves": curves}
 
 

@@ -10,6 +10,7 @@ from study.published import published
 COLUMNS = {
     "error": ("Wasserstein error", 3),
     "ratio": ("as a ratio", 2),
+    "points": ("points held", 2),
     "pointwise": ("whole curves held: pointwise band", None),
     "simultaneous": ("simultaneous", None),
     "pointwise width": ("width: pointwise", 2),

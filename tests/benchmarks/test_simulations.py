@@ -50,6 +50,13 @@ def test_the_regions_of_a_normal(study):
     assert found == pytest.approx(2 * stats.norm.cdf(0.98) - 1, abs=1e-4)
 
 
+def test_a_band_is_judged_only_within_the_true_region(study):
+    middle = TRUTH.quantile(0.5, 0.8)
+    y = np.linspace(middle - 1, middle + 3, 2000)
+    curves = {"y": y, "lower": np.zeros(len(y)), "upper": 9.0 * (y < middle)}
+    assert study.measures.points_held(curves, TRUTH, 0.8) == pytest.approx(0.5, abs=0.01)
+
+
 def test_a_ratio_of_errors_that_are_in_proportion_has_no_error(study):
     np.testing.assert_allclose(study.tables.paired_ratio([2, 4, 12], [1, 2, 6]), 2)
     assert study.tables.paired_ratio([1, 5], [3, 1]).mean() == 1.5
