@@ -9,7 +9,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from study import figures
-from study.design import SIMULATIONS, SLOW, TITLES
+from study.design import BASELINES, SIMULATIONS, SLOW, TITLES
 from study.running import Task, on_dask, results_of
 from study.tables import print_tables
 
@@ -27,7 +27,8 @@ def parse():
     add("--methods", nargs="+", choices=TITLES, help="files in models/; by default, each's own")
     add("--replicates", type=positive, help="by default, the paper's number")
     add("--slow-replicates", type=positive, help="for soft trees and the baselines, if fewer")
-    add("--sweeps", type=positive, help="of each chain, in place of each method's usual length")
+    add("--sweeps", type=positive, help="of each chain of DR-BART, in place of its usual length")
+    add("--baseline-sweeps", type=positive, help="the same for the baselines")
     add("--results", type=Path, default=Path("results"), help="the folder for results and figures")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--jobs", type=positive, default=1, help="fits at once; each uses 4 cores")
@@ -38,8 +39,9 @@ def parse():
 def tasks_of(simulation, options):
     """The first data set of every method comes first, so that a stopped run is balanced."""
     most = options.replicates or simulation.replicates
+    sweeps = dict.fromkeys(BASELINES, options.baseline_sweeps)
     return [
-        Task(method, truth, simulation.rows, seed, options.sweeps)
+        Task(method, truth, simulation.rows, seed, sweeps.get(method, options.sweeps))
         for seed in range(most)
         for truth in simulation.truths
         for method in options.methods or simulation.methods

@@ -25,7 +25,8 @@ TITLES = {
 }
 """By the name of the method's file in models/."""
 
-SLOW = {"soft", "dpmm", "sbartds", "drgp", "psbpm"}
+BASELINES = "dpmm", "sbartds", "drgp", "psbpm"
+SLOW = "soft", *BASELINES
 PAPER_SWEEPS = 12_500
 """Of each of four chains under the paper's priors, with a quarter discarded. The paper ran every
 method for 50,000 in one chain, and discarded half. Other methods here run as `fit` chooses."""
@@ -50,7 +51,7 @@ class Simulation:
     rows: int = 800
 
 
-_COMPARED = "drbart", "default", "soft", "dpmm", "sbartds", "drgp", "psbpm"
+_COMPARED = "drbart", "default", *SLOW
 SIMULATIONS = {
     "1": Simulation((PaperSimulation(),), ("drbart", "drbart-lh", "drbart-l"), 1),
     "2": Simulation((PaperSimulation(),), _COMPARED, 100),

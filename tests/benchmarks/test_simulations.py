@@ -67,6 +67,15 @@ def test_every_method_has_a_model_of_its_own(study):
     assert len({study.design.model_of(name).to_yaml() for name in methods}) == len(methods) == 16
 
 
+def test_the_options_set_each_methods_replicates_and_length(study, monkeypatch):
+    line = "3 --replicates 2 --slow-replicates 1 --sweeps 90 --methods default soft dpmm"
+    monkeypatch.setattr(sys, "argv", ["simulations.py", *line.split()])
+    command = import_module("simulations")
+    tasks = command.tasks_of(study.design.SIMULATIONS["3"], command.parse())
+    expected = [("default", 0, 90), ("soft", 0, 90), ("dpmm", 0, None), ("default", 1, 90)]
+    assert [(task.method, task.seed, task.sweeps) for task in tasks] == expected
+
+
 def test_a_second_run_does_only_what_is_missing(study, monkeypatch, tmp_path):
     def replicate(model, truth, rows, seed, sweeps):
         ran.append((seed, sweeps))
