@@ -51,7 +51,9 @@ class Problem:
                 'or use transform="asinh".',
                 DataWarning,
             )
-        return cls(model, training, scaling, _METHODS[model.family].fix(x, y, model))
+        # As arrays, which is how a file gives them back, so that both use one compiled program.
+        fixed = jax.tree.map(np.asarray, _METHODS[model.family].fix(x, y, model))
+        return cls(model, training, scaling, fixed)
 
     @classmethod
     def restore(
