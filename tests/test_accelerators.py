@@ -8,12 +8,14 @@ import pytest
 from jax import export
 
 import drbart as db
-from drbart._baselines import mcmc
 from drbart._baselines.sbartds import sampler as sbartds
 from drbart._chains import runner
+from drbart._chains.keys import chain_keys
 from drbart._distributions import mixture
 from drbart._models.baselines import conditionals as baseline_conditionals
+from drbart._models.baselines import posterior as baseline_posterior
 from drbart._models.drbart import conditionals
+from tests.conftest import ROOT
 
 RUN = {"num_warmup": 0, "num_samples": 1, "num_chains": 2, "progress": False}
 
@@ -92,18 +94,24 @@ def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch,
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
-@pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
-@pytest.mark.parametrize("family", [db.DPMM, db.DRGP, db.PSBPM, db.SBARTDS])
-def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(data, monkeypatch, family):
-    module, name = (sbartds, "_sweep") if family is db.SBARTDS else (mcmc, "_start")
-    waiting = [
-        spy(monkeypatch, module, [name]),
-        spy(monkeypatch, baseline_conditionals, ["_components"]),
-    ]
-    if module is mcmc:
-        waiting.append(spy(monkeypatch, mcmc.NumPyroSampler, ["advance"]))
-    family(response="y").fit(data, **RUN).predict({"x": [0.5]}).mean()
-    assert not any(waiting)
+@pytest.mark.parametrize("family", ["dpmm", "drgp", "psbpm", "sbartds"])
+def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(monkeypatch, family):
+    folder = ROOT / "tests" / "saved" / "format-1"
+    fit = db.load(folder / f"{family}.nc")
+    waiting = spy(monkeypatch, baseline_conditionals, ["_components"])
+    fit.predict(folder / "rows.csv").mean()
+    assert not waiting
+
+    def start_and_advance(sampler, plan, data, *_):
+        shared, key = sampler.prepare(plan, data), chain_keys(0, 1)[0]
+        return sampler.advance(plan, key, 0, sampler.start(plan, key, shared), shared)
+
+    if family == "sbartds":
+        monkeypatch.setattr(sbartds, "_sweep", stopping(sbartds._sweep))
+    else:
+        monkeypatch.setattr(baseline_posterior, "rounds", stopping(start_and_advance))
+    with pytest.raises(Lowered):
+        fit.extend(1, progress=False)
 
 
 def test_the_check_sees_a_product_that_could_be_made_in_tf32():

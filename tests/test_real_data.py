@@ -27,7 +27,7 @@ def through_the_command_line(name, table, folder):
     return fit, quantiles.gt(pd.read_csv(table)[fit.model.response], axis=0).mean()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_geyser_waits_have_two_modes_after_long_eruptions_and_one_after_short(
     reference_data, tmp_path
 ):

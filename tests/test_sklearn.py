@@ -166,7 +166,7 @@ CANNOT_APPLY = dict.fromkeys(TWO_VALUED, "its y has two values, which have no de
 }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @parametrize_with_checks([small()], expected_failed_checks=lambda _: CANNOT_APPLY)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -178,7 +178,7 @@ class WithSpreadResponse(DRBARTRegressor):
         return super().fit(X, y + np.linspace(0, 0.1, len(y)), sample_weight)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_checks_with_two_values_pass_once_those_are_spread():
     checks = estimator_checks_generator(WithSpreadResponse(**PARTS, **RUN))
     chosen = [

@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import drbart as db
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 
 ROWS, Z_LIMIT = 500, 4.5
 AT = pd.DataFrame({"x": [-1.0, 0.0, 1.0], "other": 0.0})
@@ -39,6 +39,7 @@ def relevance_ratio(fit, name):
     return float(typical.sel(covariate="other") / typical.sel(covariate="x"))
 
 
+@pytest.mark.slow
 def test_drgp_recovers_a_curve_whose_skew_changes_side():
     def respond(x, rng):
         z, noise = rng.normal(size=(2, len(x)))
@@ -50,6 +51,7 @@ def test_drgp_recovers_a_curve_whose_skew_changes_side():
     assert relevance_ratio(fit, "relevance") < 0.25
 
 
+@pytest.mark.slow
 def test_psbpm_recovers_two_lines_whose_weights_change():
     def respond(x, rng):
         first = rng.random(len(x)) < special.ndtr(1 - np.abs(x + 1))
@@ -62,6 +64,7 @@ def test_psbpm_recovers_two_lines_whose_weights_change():
     assert relevance_ratio(fit, "weight_relevance") < 0.5
 
 
+@pytest.mark.slow
 def test_dpmm_recovers_the_conditional_of_two_joint_normals():
     def respond(x, rng):
         # The odds of Normal(0.5, 1) against Normal(-0.5, 1) are exp(x).
@@ -73,6 +76,7 @@ def test_dpmm_recovers_the_conditional_of_two_joint_normals():
     check(db.DPMM(response="y").fit(data, **GIBBS), respond)
 
 
+@pytest.mark.slow
 def test_dpmm_gives_the_exact_conditional_of_a_bivariate_normal():
     x, y = stats.multivariate_normal([1, 50], [[4, 16], [16, 100]]).rvs(ROWS, 0).T
     at = np.array([-1.0, 1.0, 3.0])
@@ -84,6 +88,7 @@ def test_dpmm_gives_the_exact_conditional_of_a_bivariate_normal():
     assert np.abs((pooled.quantile(LEVELS) - exact) / error).max() < Z_LIMIT
 
 
+@pytest.mark.release
 @pytest.mark.parametrize("family", [db.DRGP, db.DPMM, db.PSBPM])
 def test_with_no_usable_covariate_a_fit_is_a_density_estimate(family, tmp_path):
     rng = np.random.default_rng(0)

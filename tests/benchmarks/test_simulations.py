@@ -93,7 +93,7 @@ def test_a_second_run_does_only_what_is_missing(study, monkeypatch, tmp_path):
     assert ran == [(seed, 12_500) for seed in (0, 1, 2, 2, 3)] + [(0, 8)]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_dask_cluster_takes_the_replicates(tmp_path):
     from distributed import LocalCluster
 

@@ -108,8 +108,10 @@ def on_two_processes(table, tmp_path):
         process.kill()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("axis", ["chain", "row"])
+@pytest.mark.parametrize(
+    "axis",
+    [pytest.param("chain", marks=pytest.mark.release), pytest.param("row", marks=pytest.mark.slow)],
+)
 def test_two_processes_make_the_draws_of_two_devices(on_two_processes, tmp_path, axis):
     on_two_processes(axis, seeds=[0, 0])
     run = {"num_warmup": 20, "num_samples": 40, "num_chains": 2, "mesh": mesh_of(**{axis: 2})}

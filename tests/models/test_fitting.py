@@ -131,6 +131,7 @@ def test_extending_equals_one_longer_run_also_after_loading(fit, data, tmp_path)
         assert start.predict(AT).mean().sizes["draw"] == 50
 
 
+@pytest.mark.slow
 def test_a_default_fit_runs_until_its_quantiles_converge():
     table = {"y": np.random.default_rng(0).normal(size=40)}
     fit = MODEL.fit(table, progress=False)

@@ -62,7 +62,9 @@ def test_rounded_values_are_fitted_and_scored_as_intervals(tmp_path):
     assert survives_saving(fit, table, tmp_path)
 
 
-@pytest.mark.parametrize(("digits", "near"), [(0, 0.5), (2, 0.25), (15, 0.25)])
+@pytest.mark.parametrize(
+    ("digits", "near"), [(0, 0.5), (2, 0.25), pytest.param(15, 0.25, marks=pytest.mark.slow)]
+)
 def test_a_mass_at_zero_gets_its_share_and_does_not_collapse(digits, near):
     y = np.where(UNIFORM < 0.6, 0, np.exp(3 + NORMAL / 2)).round(digits)
     fit, _ = fitted({"y": y})
@@ -72,6 +74,7 @@ def test_a_mass_at_zero_gets_its_share_and_does_not_collapse(digits, near):
     np.testing.assert_allclose(pooled(fit).quantile(0.8), np.exp(3), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_the_share_of_zeros_follows_the_covariate():
     fit, _ = fitted({"y": np.where(UNIFORM < 0.8 - 0.5 * STEP, 0, np.exp(3 + NORMAL / 2))})
     share = pooled(fit).cdf([-1, 1]).diff("y").squeeze()
@@ -79,8 +82,13 @@ def test_the_share_of_zeros_follows_the_covariate():
     np.testing.assert_allclose(share, [0.8, 0.3], atol=0.1)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("side", ["right", "left", "interval"])
+@pytest.mark.parametrize(
+    "side",
+    [
+        pytest.param("right", marks=pytest.mark.slow),
+        *(pytest.param(side, marks=pytest.mark.release) for side in ("left", "interval")),
+    ],
+)
 def test_quantiles_are_recovered_under_censoring(side, tmp_path):
     y, limit = STEP + NORMAL, np.random.default_rng(3).normal(0.5, 1.5, ROWS)
     lower, upper = np.full((2, ROWS), np.nan)
@@ -136,6 +144,7 @@ def test_a_transform_leaves_results_on_the_responses_scale(settings, inverse, fo
     assert survives_saving(fit, table, tmp_path)
 
 
+@pytest.mark.slow
 def test_loo_compares_transforms():
     columns = {"y": np.exp(STEP + NORMAL)}
     fits = {str(name): fitted(columns, transform=name)[0].idata for name in (None, "log")}
@@ -145,6 +154,7 @@ def test_loo_compares_transforms():
     assert abs(ranking.elpd_diff.iloc[1]) < 100
 
 
+@pytest.mark.slow
 def test_under_a_transform_one_wild_outlier_does_not_ruin_the_rest():
     y = np.exp((STEP + NORMAL) / 4)
     fit, table = fitted({"y": [1e9, *y[1:]]}, transform="log")

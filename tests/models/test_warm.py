@@ -53,7 +53,7 @@ def test_one_sweep_from_a_warm_start_already_fits_rows_that_it_had_not_seen(star
     assert truth - warmed < 0.15 < truth - cold
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "settings",
     [
