@@ -3,8 +3,10 @@
 import hashlib
 import json
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -47,15 +49,8 @@ def read_fit(path: PathLike) -> Saved:
     """All of it, in memory and with the file closed."""
     file = existing_file(path, "fit file")
     try:
+        header = _read_header(file, path)
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
-            if _HEADER not in tree.attrs:
-                raise InputError(f"'{path}' was not saved by drbart. Give a file from `fit.save`.")
-            header = json.loads(tree.attrs[_HEADER])
-            if header["format_version"] > FORMAT_VERSION:
-                raise InputError(
-                    f"'{path}' is in format {header['format_version']}, and this drbart reads "
-                    f"formats up to {FORMAT_VERSION}. Upgrade drbart."
-                )
             groups = {name: tree[name].to_dataset().load() for name in header["contents"]}
         if header.pop("sha256") != _digest(header, groups):
             raise ValueError("its contents do not match their checksum")
@@ -69,6 +64,20 @@ def read_fit(path: PathLike) -> Saved:
             "Restore it from a copy, or fit the model again."
         ) from error
     return Saved(header["model"], codebook, groups)
+
+
+def _read_header(file: Path, path: PathLike) -> Any:
+    """By h5py, since h5netcdf prints a traceback of its own if the file's root is damaged."""
+    with h5py.File(file) as root:
+        if _HEADER not in root.attrs:
+            raise InputError(f"'{path}' was not saved by drbart. Give a file from `fit.save`.")
+        header = json.loads(root.attrs[_HEADER])
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"'{path}' is in format {header['format_version']}, and this drbart reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade drbart."
+        )
+    return header
 
 
 def _digest(header: dict[str, Any], groups: Mapping[str, xr.Dataset]) -> str:

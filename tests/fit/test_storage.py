@@ -1,3 +1,4 @@
+import gc
 import json
 import subprocess
 import sys
@@ -64,6 +65,17 @@ def test_a_damaged_file_is_refused_or_else_unharmed(fit, saved):
         except db.InputError:
             refused += 1
     assert refused >= 6
+
+
+def test_damage_to_the_root_group_prints_no_traceback(saved, monkeypatch):
+    whole, printed = saved.read_bytes(), []
+    monkeypatch.setattr(sys, "unraisablehook", printed.append)
+    root = whole.index(b"OHDR")
+    saved.write_bytes(whole[:root] + b"damaged!" + whole[root + 8 :])
+    with pytest.raises(db.InputError, match="damaged"):
+        db.load(saved)
+    gc.collect()
+    assert printed == []
 
 
 def test_altered_values_are_noticed(saved):
