@@ -47,6 +47,23 @@ def as_on_a_gpu(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.fixture
+def compilations():
+    """A list that gains the name of each function that is compiled, or fetched from the cache."""
+    import jax
+
+    def note(event, *_, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            names.append(details.get("fun_name"))
+
+    names = []
+    jax.monitoring.register_event_duration_secs_listener(note)
+    jax.jit(lambda x: x + 1)(1)
+    assert names, "the listener should hear a compilation"
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
 @pytest.fixture(scope="session")
 def reference_data():
     """Data sets that are not ours to distribute."""

@@ -17,6 +17,8 @@ from drbart._models.baselines import posterior as baseline_posterior
 from drbart._models.drbart import conditionals
 from tests.conftest import ROOT
 
+FAMILIES = ["dpmm", "drgp", "psbpm", "sbartds"]
+SAVED = ROOT / "tests" / "saved" / "format-1"
 RUN = {"num_warmup": 0, "num_samples": 1, "num_chains": 2, "progress": False}
 
 
@@ -94,12 +96,11 @@ def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch,
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
-@pytest.mark.parametrize("family", ["dpmm", "drgp", "psbpm", "sbartds"])
+@pytest.mark.parametrize("family", FAMILIES)
 def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(monkeypatch, family):
-    folder = ROOT / "tests" / "saved" / "format-1"
-    fit = db.load(folder / f"{family}.nc")
+    fit = db.load(SAVED / f"{family}.nc")
     waiting = spy(monkeypatch, baseline_conditionals, ["_components"])
-    fit.predict(folder / "rows.csv").mean()
+    fit.predict(SAVED / "rows.csv").mean()
     assert not waiting
 
     def start_and_advance(sampler, plan, data, *_):
@@ -112,6 +113,19 @@ def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(monkeypatch, family)
         monkeypatch.setattr(baseline_posterior, "rounds", stopping(start_and_advance))
     with pytest.raises(Lowered):
         fit.extend(1, progress=False)
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_baseline_makes_the_same_draw_by_the_path_for_accelerators(family, request):
+    def next_draw():
+        fit = db.load(SAVED / f"{family}.nc").extend(1, progress=False)
+        return fit.predict(SAVED / "rows.csv").quantile(0.3).isel(draw=-1)
+
+    expected = next_draw()
+    request.getfixturevalue("as_on_a_gpu")
+    np.testing.assert_allclose(next_draw(), expected, rtol=1e-2)
 
 
 def test_the_check_sees_a_product_that_could_be_made_in_tf32():

@@ -98,9 +98,11 @@ def test_the_posterior_group_has_only_what_no_relabelling_changes(fits):
     np.testing.assert_array_equal(found.sel(covariate="x"), drawn[..., 0])
 
 
-def test_a_loaded_fit_goes_on_as_if_it_had_never_stopped(fit, table, tmp_path):
+def test_a_loaded_fit_goes_on_as_if_it_had_never_stopped(fit, table, tmp_path, compilations):
     fit.model.fit(table, **RUN | {"num_samples": 40}).save(tmp_path / "fit.nc")
+    compilations.clear()
     longer = db.load(tmp_path / "fit.nc").extend(24, progress=False)
+    assert compilations == []
     assert longer.model == fit.model
     xr.testing.assert_equal(longer.predict(NEW).cdf(150.0), fit.predict(NEW).cdf(150.0))
 

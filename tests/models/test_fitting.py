@@ -54,23 +54,14 @@ def test_vectorized_chains_make_the_same_sweeps_as_threads(data):
     np.testing.assert_allclose(batch, threads, atol=1e-3)
 
 
-def test_a_second_fit_of_similar_size_and_another_length_compiles_nothing(fit, data):
+def test_a_second_fit_of_similar_size_and_another_length_compiles_nothing(fit, data, compilations):
     def use(fit):
         return fit.idata, fit.score(data[:9]), fit.predict(AT).pdf(np.arange(20))
 
-    def note(event, *_, **__):
-        compiled.append(event == "/jax/core/compile/backend_compile_duration")
-
     use(fit)
-    compiled = []
-    jax.monitoring.register_event_duration_secs_listener(note)
-    try:
-        use(MODEL.fit(data[:170], num_warmup=7, num_samples=33, progress=False))
-        assert not any(compiled)
-        jax.jit(lambda x: x + 1)(1)
-        assert any(compiled), "the listener should hear a compilation"
-    finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+    compilations.clear()
+    use(MODEL.fit(data[:170], num_warmup=7, num_samples=33, progress=False))
+    assert compilations == []
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(1e9, 1), (0, 1e-6), (0, 1e6)])
