@@ -146,10 +146,9 @@ class Fit:
         if not len(target.index):
             raise InputError("The table has no rows to decompose at. Give at least one.")
         parts = self._posterior.decompose(target.covariates, target.draws, points)
-        chain, draw = map(np.arange, target.shape)
-        parts = parts.coarsen(draw=len(draw)).construct(draw=("chain", "draw"))
+        parts = parts.coarsen(draw=target.shape[1]).construct(draw=("chain", "draw"))
         label = "row", target.index.to_numpy()
-        return parts.assign_coords(chain=chain, draw=draw, u=points, label=label)
+        return parts.assign_coords(target.coords, u=points, label=label)
 
     def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
         """A longer fit, from where the chains stopped. This one is not changed.

@@ -17,27 +17,21 @@ def importance(
     posterior: Posterior, training: Training, rows: int, draws: int | None, seed: int
 ) -> xr.DataArray:
     """(chain, draw, covariate, aspect). See `Fit.importance`."""
-
-    def quantiles(covariates: Floats) -> xr.DataArray:
-        return Prediction(Target.at(posterior, training, covariates, draws)).quantile(_LEVELS)
-
     rng, population = np.random.default_rng(seed), training.sampled.covariates
     own = population[np.resize(rng.permutation(len(population)), rows)]
     others = population[np.resize(rng.permutation(len(population)), rows)]
-    before = quantiles(own)
-    squares = np.zeros((*before.shape[:2], len(training.codebook), len(ASPECTS)))
+    target = Target.at(posterior, training, own, draws)
+    before = Prediction(target).quantile(_LEVELS).values
+    squares = np.zeros((*target.shape, len(training.codebook), len(ASPECTS)))
     for column in range(len(training.codebook)):
         swapped = own.copy()
         swapped[:, column] = others[:, column]
-        squares[:, :, column] = split_distance(before.values, quantiles(swapped).values).mean(2)
-    coords = {
-        "chain": before.chain.values,
-        "draw": before.draw.values,
-        "covariate": list(training.covariate_names),
-        "aspect": list(ASPECTS),
-    }
+        after = Prediction(Target.at(posterior, training, swapped, draws)).quantile(_LEVELS).values
+        squares[:, :, column] = split_distance(before, after).mean(2)
+    labels = {"covariate": list(training.covariate_names), "aspect": list(ASPECTS)}
+    dims, coords = ["chain", "draw", *labels], {**target.coords, **labels}
     attrs = {"response": training.response_name}
-    return xr.DataArray(np.sqrt(squares / 2), coords, list(coords), "importance", attrs)
+    return xr.DataArray(np.sqrt(squares / 2), coords, dims, "importance", attrs)
 
 
 def split_distance(first: Floats, second: Floats) -> Floats:

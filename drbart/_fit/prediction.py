@@ -257,7 +257,8 @@ class Prediction:
             for key, coord in points.coords.items()
             if not set(coord.dims) & set(self._sizes) and key not in self._sizes
         }
-        coords |= {dim: np.arange(size) for dim, size in self._sizes.items() if dim != "row"}
+        if not self._pooled:
+            coords |= self._target.coords
         if "row" in self._sizes:
             coords["label"] = ("row", self._index.to_numpy())
         return xr.DataArray(result.reshape([*sizes.values()]), coords, list(sizes), name)

@@ -79,6 +79,13 @@ class Target:
         wanted = math.prod(self.shape)
         return np.arange(wanted) * math.prod(self.posterior.shape) // wanted
 
+    @property
+    def coords(self) -> dict[str, NDArray[np.intp]]:
+        """Only where the chains or draws are the posterior's own. Without labels, xarray refuses
+        to combine arrays of two lengths, where it would pair unrelated draws."""
+        sizes = zip(("chain", "draw"), self.shape, self.posterior.shape, strict=True)
+        return {dim: np.arange(size) for dim, size, whole in sizes if size == whole}
+
     def conditionals(self) -> Conditionals:
         source = self.posterior.at(self.covariates, self.draws)
         return source if self.shares is None else Averaged(source, self.shares)

@@ -1,5 +1,6 @@
 """Functionals of known distributions."""
 
+import arviz as az
 import jax
 import numpy as np
 import pandas as pd
@@ -95,6 +96,18 @@ def test_fewer_draws_are_evenly_spaced_in_each_chain():
     means = FIT.predict(ROWS, draws=16).mean()
     np.testing.assert_allclose(means, NORMALS.mean()[:, ::4], atol=1e-6)
     assert FIT.predict(ROWS, draws=10**6).mean().sizes["draw"] == DRAWS
+
+
+def test_unrelated_draws_are_never_paired():
+    whole, fewer = FIT.predict(ROWS).mean(), FIT.predict(ROWS, draws=16).mean()
+    one_chain = FIT.predict({**ROWS, "a": whole[:1]}).mean()
+    for other in fewer, one_chain, FIT.importance(rows=3, draws=16):
+        with pytest.raises(ValueError, match="conflicting dimension sizes"):
+            whole - other
+    longer = known_fit(TABLE, lambda _, a, b: normal(a, b), shape=(CHAINS, 3 * DRAWS))
+    contrast = fewer - longer.predict(ROWS, draws=16).mean()
+    np.testing.assert_allclose(contrast, np.broadcast_to(SHIFT[:, ::4], (2, 8, 3)), atol=1e-6)
+    assert len(az.summary(contrast.to_dataset())) == 3
 
 
 def test_one_fits_quantiles_feed_the_next_draw_by_draw():
