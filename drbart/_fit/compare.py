@@ -11,7 +11,7 @@ from drbart._errors import ConvergenceWarning, InputError, listing, warn
 from drbart._fit.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
 from drbart._fit.fit import Fit
 from drbart._fit.pointwise import row_runs
-from drbart._fit.scores import COLUMNS
+from drbart._fit.scores import COLUMNS, signature
 from drbart._floats import Floats
 from drbart._tables.sheet import Table, open_table
 
@@ -107,6 +107,12 @@ def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
                 f"{name!r} has no finite score for row {table.index[faulty][0]}, as when a "
                 "response is outside the range of a transform. Remove it, or change the transform."
             )
+    by_responses = {own: name for name, table in scores.items() if (own := signature(table))}
+    if len(by_responses) > 1:
+        raise InputError(
+            f"{listing(by_responses.values())} are scores of different rows or responses. Use one "
+            "table, and transform= in place of a transformed column."
+        )
     order = sorted(scores, key=lambda name: -scores[name]["log_density"].mean())
     log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)
     covered = (np.abs(pit - 0.5) <= prob / 2).astype(float)

@@ -1,5 +1,7 @@
 """How well distributions foresee responses, which may be rounded or censored."""
 
+import hashlib
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +12,7 @@ from drbart._fit.prediction import Prediction
 from drbart._floats import Floats
 
 COLUMNS = ("log_density", "crps", "pit")
+_SIGNATURE = "drbart_responses"
 _PIT_STREAM = 0x504954
 
 
@@ -40,7 +43,20 @@ def scores(prediction: Prediction, response: Response, seed: int) -> pd.DataFram
         return np.dstack([_log_density(pooled, own), ranked, pit])
 
     values = prediction.pooled()._by_block(len(COLUMNS), score)
-    return pd.DataFrame(values[0], prediction._index, list(COLUMNS))
+    return signed(pd.DataFrame(values[0], prediction._index, list(COLUMNS)), response)
+
+
+def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
+    """With a hash of the responses that it scores, in any order. An index does not tell them."""
+    ends = np.sort([response.lower, response.upper]) + 0.0  # which turns -0.0 into 0.0
+    table.attrs[_SIGNATURE] = [len(table), hashlib.sha256(ends.tobytes()).hexdigest()]
+    return table
+
+
+def signature(table: pd.DataFrame) -> str | None:
+    """None if it has been lost, or if rows have been added or removed since."""
+    rows, digest = table.attrs.get(_SIGNATURE, (None, None))
+    return digest if rows == len(table) else None
 
 
 def _places(response: Response, seed: int) -> Floats:

@@ -12,6 +12,7 @@ from drbart._data.decode import decode_training
 from drbart._data.response import read_response
 from drbart._data.training import MIN_ROWS, read_training
 from drbart._errors import InputError, counted
+from drbart._fit.scores import signed
 from drbart._interrupts import whole_fits_only
 from drbart._spec.model import ModelSpec
 from drbart._tables.sheet import Table, open_table
@@ -57,7 +58,7 @@ def cross_validate(
         for fold in range(codes.max() + 1)
     ]
     in_order = np.argsort(np.argsort(codes, kind="stable"))
-    return pd.concat(scores).iloc[in_order].assign(fold=labels)
+    return signed(pd.concat(scores).iloc[in_order].assign(fold=labels), training.response)
 
 
 def _labels(folds: int | ArrayLike, known: NDArray[np.bool_], seed: int) -> NDArray[Any]:

@@ -100,6 +100,22 @@ def test_cross_validation_scores_each_row_under_a_fit_without_its_fold(data):
     assert db.compare({"model": scores}).log_density.item() == scores.log_density.mean()
 
 
+def test_scores_of_other_responses_are_refused_though_their_rows_are_numbered_alike(monkeypatch):
+    monkeypatch.setattr(db.DRBART, "fit", lambda _, rows, seed: fit_of(1, rows))
+    fit, model = FITS["right"], db.DRBART(response="y")
+    scores, folded = fit.score(TRAIN), db.cross_validate(model, TRAIN, 2)
+    for other in fit.score(2 * TRAIN), db.cross_validate(model, 2 * TRAIN, 2):
+        with pytest.raises(db.InputError, match="different rows or responses"):
+            db.compare({"one": folded, "other": other})
+    alike = {
+        "folded": folded,
+        "sorted": fit.score(TRAIN[::-1]).sort_index(),
+        "cut": fit.score(pd.concat([TRAIN, TEST]))[:40],
+        "copied": pd.DataFrame(scores.to_dict()),
+    }
+    assert len(db.compare(alike)) == 4
+
+
 def test_random_folds_are_even_and_the_same_for_every_model(monkeypatch):
     monkeypatch.setattr(db.DRBART, "fit", lambda _, rows, seed: fit_of(1, rows))
     models = db.DRBART(response="y"), db.DRBART(response="y", preset="paper")
