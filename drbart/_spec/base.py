@@ -38,13 +38,25 @@ def filled(setting: Setting | None) -> Setting:
 class Value(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
+    def __new__(cls, /, *unnamed: Any, **_: Any) -> Self:
+        if unnamed:
+            raise InputError(
+                f"{cls.__name__} takes settings by name. Give {unnamed[0]!r} as one of these, "
+                f"with '=': {listing(cls.model_fields)}."
+            )
+        return super().__new__(cls)
+
     def __init__(self, /, **settings: Any) -> None:
         try:
             super().__init__(**settings)
         except ValidationError as error:
             raise InputError(_explain(type(self), error.errors()[0])) from None
 
-    def __repr_args__(self) -> list[tuple[str | None, Any]]:
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy with the settings in `update`, checked as a new declaration is."""
+        return type(self)(**{**dict(self.__repr_args__()), **(update or {})})
+
+    def __repr_args__(self) -> list[tuple[str, Any]]:
         return [(name, value) for name, value in self if value != self._default(name)]
 
     def _default(self, name: str) -> Any:

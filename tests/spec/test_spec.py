@@ -82,6 +82,21 @@ def test_rounding_is_looked_for_except_under_the_papers_preset():
     assert db.DRBART(response="y", preset="paper").resolution is None
 
 
+def test_a_copy_is_checked_and_follows_its_new_preset():
+    model = db.DRBART(response="y", location=db.Forest(trees=3))
+    paper = db.DRBART(response="y", location=db.Forest(trees=3), preset="paper")
+    assert model.model_copy(update={"preset": "paper"}) == paper
+    assert paper._resolved().model_copy() == paper._resolved()
+    with pytest.raises(db.InputError, match="bounds go together"):
+        model.model_copy(update={"transform": "logit"})
+
+
+@pytest.mark.parametrize("kind", [db.DRBART, db.DPMM, db.Forest, db.Censoring])
+def test_a_setting_without_its_name_is_refused(kind):
+    with pytest.raises(db.InputError, match=f"{kind.__name__} takes settings by name"):
+        kind("y")
+
+
 def test_a_model_is_frozen_and_hashable():
     model = db.DRBART(response="y", covariates=["x"])
     with pytest.raises(ValueError, match="frozen"):
