@@ -122,7 +122,7 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The mean of the posterior predictive distribution at each row."""
         return self.predict_distribution(X).mean().to_numpy()
 
-    def predict_quantiles(self, X: Any, quantiles: ArrayLike = (0.05, 0.5, 0.95)) -> Floats:
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike = (0.1, 0.5, 0.9)) -> Floats:
         """Its quantiles, as (row, level), or as (row,) for a single number."""
         return self.predict_distribution(X).quantile(quantiles).to_numpy()
 

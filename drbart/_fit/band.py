@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.stats import rankdata
 
 from drbart._arguments import probability
-from drbart._errors import InputError, suggest
+from drbart._errors import InputError, listing, suggest
 from drbart._floats import Floats
 
 _DRAWS = ["chain", "draw"]
@@ -30,6 +30,8 @@ def band(
             for a band that holds the whole curve along it: the envelope of the most central
             share `prob` of the curves.
     """
+    if isinstance(draws, xr.Dataset):
+        raise InputError(f"A band is of one array. Choose from {listing(draws.data_vars)}.")
     if not isinstance(draws, xr.DataArray) or "draw" not in draws.dims:
         raise InputError(
             "A band needs a DataArray with a 'draw' dimension, such as fit.predict(rows).pdf(grid)."

@@ -1,7 +1,7 @@
 """What a prediction is of: which rows, under which draws of which posterior."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -80,7 +80,7 @@ class Target:
         return np.arange(wanted) * math.prod(self.posterior.shape) // wanted
 
     @property
-    def coords(self) -> dict[str, NDArray[np.intp]]:
+    def coords(self) -> dict[Hashable, NDArray[np.intp]]:
         """Only where the chains or draws are the posterior's own. Without labels, xarray refuses
         to combine arrays of two lengths, where it would pair unrelated draws."""
         sizes = zip(("chain", "draw"), self.shape, self.posterior.shape, strict=True)

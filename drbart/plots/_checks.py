@@ -48,7 +48,7 @@ def draw_calibration(found: Calibration, response: str, ax: Axes) -> Axes:
 
 
 def importance(
-    fit: Fit | xr.DataArray, *, count: int = 12, prob: float = 0.9, ax: Axes | None = None
+    fit: Fit | xr.DataArray, *, count: int = 12, prob: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """How far each covariate moves the location, spread and shape, with credible intervals.
 

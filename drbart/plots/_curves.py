@@ -135,6 +135,10 @@ def _draw(
     simultaneous: bool,
     names: Sequence[str | None],
 ) -> None:
+    if simultaneous not in (True, False, None, along):
+        raise InputError(
+            f"This plot's bands hold one curve each. Give simultaneous=True, not {simultaneous!r}."
+        )
     for row, name in enumerate(names):
         own, label = (
             values.isel(row=row, missing_dims="ignore"),

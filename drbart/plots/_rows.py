@@ -81,6 +81,7 @@ class Slice:
                 f"Name the covariate to plot along. {suggest('', names, 'covariates')}"
             )
         name, at = names[0] if name is None else name, {} if at is None else at
+        expect(name, str, "the name of one covariate")
         expect(at, Mapping, "a dict of covariates' values as at=")
         for unknown in {name, *at} - set(names):
             hint = suggest(unknown, names, "covariates")

@@ -54,6 +54,11 @@ def test_bad_arguments(draws, arguments, message):
         db.band(draws, **arguments)
 
 
+def test_a_dataset_is_refused_with_the_names_of_its_arrays():
+    with pytest.raises(db.InputError, match="Choose from 'f_x'"):
+        db.band(xr.Dataset({"f_x": ("draw", [1.0, 2.0])}))
+
+
 def test_simultaneous_takes_false_as_the_plots_do():
     values = np.random.default_rng(0).normal(size=(200, 2, 9))
     draws = xr.DataArray(values, dims=("draw", "row", "y"))

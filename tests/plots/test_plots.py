@@ -115,6 +115,8 @@ def test_importance_is_in_order(ax):
         (lambda: plots.heatmap(FIT, "Ward"), "Did you mean 'ward'"),
         (lambda: plots.ridges(FIT, "ward", at={NAME: [0, 1]}), "one value each"),
         (lambda: plots.effect(ROWS.mean()), "need 'level'"),
+        (lambda: plots.density(ROWS, simultaneous="row"), "one curve each"),
+        (lambda: plots.quantiles(FIT, ["x"]), "name of one covariate"),
     ],
 )
 def test_mistakes(mistake, message):
