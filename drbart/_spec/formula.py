@@ -95,5 +95,5 @@ def _bandwidth(model: DRBARTSpec) -> list[str]:
     if learns_bandwidth(model):
         lines = [f"σ0² ~ InverseGamma(ν/2, ν·g²/2),  ν = {scale.bandwidth_df:g},  g = {guess}"]
     if scale.min_bandwidth == "auto":
-        return [*lines, "δ = a floor found from tied responses, and 0 without ties"]
+        return [*lines, "δ = a floor found from ties and rounding, and 0 without them"]
     return [*lines, f"δ = {scale.min_bandwidth:g}"] if scale.min_bandwidth else lines

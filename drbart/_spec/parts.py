@@ -42,7 +42,7 @@ class Forest(Value):
         learn_bandwidth: Scale only. Whether σ0 is instead the guess in an inverse gamma prior.
         bandwidth_df: Scale only (ν). That prior's degrees of freedom.
         min_bandwidth: Scale only. A floor, in the response's units, whose square is added to
-            every variance; "auto" finds it from tied responses, and is zero without ties.
+            every variance; "auto" finds it from ties and rounding, and is zero without them.
 
     Under a transform, "the response's units" are those of the transformed response.
     """
