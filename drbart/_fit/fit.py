@@ -148,7 +148,7 @@ class Fit:
         parts = self._posterior.decompose(target.covariates, target.draws, points)
         parts = parts.coarsen(draw=target.shape[1]).construct(draw=("chain", "draw"))
         label = "row", target.index.to_numpy()
-        return parts.assign_coords(target.coords, u=points, label=label)
+        return parts.assign_coords(target.coords).assign_coords(u=points, label=label)
 
     def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
         """A longer fit, from where the chains stopped. This one is not changed.

@@ -29,9 +29,10 @@ def importance(
         after = Prediction(Target.at(posterior, training, swapped, draws)).quantile(_LEVELS).values
         squares[:, :, column] = split_distance(before, after).mean(2)
     labels = {"covariate": list(training.covariate_names), "aspect": list(ASPECTS)}
-    dims, coords = ["chain", "draw", *labels], {**target.coords, **labels}
     attrs = {"response": training.response_name}
-    return xr.DataArray(np.sqrt(squares / 2), coords, dims, "importance", attrs)
+    dims = "chain", "draw", *labels
+    values = xr.DataArray(np.sqrt(squares / 2), labels, dims, "importance", attrs)
+    return values.assign_coords(target.coords)
 
 
 def split_distance(first: Floats, second: Floats) -> Floats:
