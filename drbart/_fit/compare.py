@@ -111,7 +111,7 @@ def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
     if len(by_responses) > 1:
         raise InputError(
             f"{listing(by_responses.values())} are scores of different rows or responses. Use one "
-            "table, and transform= in place of a transformed column."
+            "table in one order, and transform= in place of a transformed column."
         )
     order = sorted(scores, key=lambda name: -scores[name]["log_density"].mean())
     log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)

@@ -4,6 +4,7 @@ import hashlib
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from drbart._data.response import Response
 from drbart._distributions.crps import crps
@@ -47,16 +48,20 @@ def scores(prediction: Prediction, response: Response, seed: int) -> pd.DataFram
 
 
 def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
-    """With a hash of the responses that it scores, in any order. An index does not tell them."""
-    ends = np.sort([response.lower, response.upper]) + 0.0  # which turns -0.0 into 0.0
-    table.attrs[_SIGNATURE] = [len(table), hashlib.sha256(ends.tobytes()).hexdigest()]
+    """With a hash of the responses that it scores, since an index does not tell them apart."""
+    table.attrs[_SIGNATURE] = [_hash(table["log_density"]), _hash([response.lower, response.upper])]
     return table
 
 
 def signature(table: pd.DataFrame) -> str | None:
-    """None if it has been lost, or if rows have been added or removed since."""
-    rows, digest = table.attrs.get(_SIGNATURE, (None, None))
-    return digest if rows == len(table) else None
+    """That hash; None if it has been lost, or if the rows have been changed or moved since."""
+    when_signed, responses = table.attrs.get(_SIGNATURE, (None, None))
+    return responses if when_signed == _hash(table["log_density"]) else None
+
+
+def _hash(values: ArrayLike) -> str:
+    # Adding zero turns -0.0 into 0.0.
+    return hashlib.sha256((np.asarray(values, float) + 0.0).tobytes()).hexdigest()
 
 
 def _places(response: Response, seed: int) -> Floats:

@@ -18,6 +18,7 @@ from drbart._distributions.protocol import Conditionals
 from drbart._errors import InputError, counted, listing
 from drbart._fit.posterior import Posterior
 from drbart._floats import Floats
+from drbart._tables.order import check_order
 from drbart._tables.sheet import Table, open_table
 
 _BY_DRAW = ("chain", "draw", "row")
@@ -93,6 +94,7 @@ class Target:
     def averaged(self, weights: ArrayLike | None) -> Self:
         if self.shares is not None or not len(self.index):
             raise InputError("There are no rows to average over. Predict at a table with some.")
+        check_order("weights", weights, self.index)
         shares = _shares(weights, len(self.index))
         used = np.flatnonzero(shares)
         covariates, which = self.covariates[used].distinct()

@@ -15,6 +15,7 @@ from drbart._errors import InputError, counted
 from drbart._fit.scores import signed
 from drbart._interrupts import whole_fits_only
 from drbart._spec.model import ModelSpec
+from drbart._tables.order import check_order
 from drbart._tables.sheet import Table, open_table
 
 
@@ -43,6 +44,7 @@ def cross_validate(
     # The table is read once, so that every fold agrees on what each column is.
     sheet, seed = open_table(data), checked_seed(seed)
     training = read_training(sheet, model)
+    check_order("folds", folds, sheet.index)
     labels = _labels(folds, read_response(sheet, model, model.censoring).known, seed)
     table, codes = decode_training(training, model), pd.factorize(labels)[0]
     if (fewest := len(codes) - np.bincount(codes).max()) < MIN_ROWS:
@@ -67,7 +69,10 @@ def _labels(folds: int | ArrayLike, known: NDArray[np.bool_], seed: int) -> NDAr
     if isinstance(folds, Number):
         count = whole_number("folds", folds, 2, int(rows))
         return np.random.default_rng([seed, count]).permutation(rows) % count
-    labels = np.asarray(folds)
+    try:
+        labels = np.asarray(folds)
+    except ValueError:  # such as scikit-learn's pairs of training and test rows
+        labels = np.empty(0)
     if labels.shape != known.shape or pd.isna(labels[known]).any():
         raise InputError(
             f"folds should be a whole number, or a label for each of the {len(known):,} rows with "

@@ -104,16 +104,18 @@ def test_scores_of_other_responses_are_refused_though_their_rows_are_numbered_al
     monkeypatch.setattr(db.DRBART, "fit", lambda _, rows, seed: fit_of(1, rows))
     fit, model = FITS["right"], db.DRBART(response="y")
     scores, folded = fit.score(TRAIN), db.cross_validate(model, TRAIN, 2)
-    for other in fit.score(2 * TRAIN), db.cross_validate(model, 2 * TRAIN, 2):
+    backwards = fit.score(TRAIN[::-1].reset_index(drop=True))
+    for other in backwards, fit.score(2 * TRAIN), db.cross_validate(model, 2 * TRAIN, 2):
         with pytest.raises(db.InputError, match="different rows or responses"):
             db.compare({"one": folded, "other": other})
     alike = {
+        "whole": scores,
         "folded": folded,
         "sorted": fit.score(TRAIN[::-1]).sort_index(),
         "cut": fit.score(pd.concat([TRAIN, TEST]))[:40],
         "copied": pd.DataFrame(scores.to_dict()),
     }
-    assert len(db.compare(alike)) == 4
+    assert len(db.compare(alike)) == 5
 
 
 def test_random_folds_are_even_and_the_same_for_every_model(monkeypatch):
@@ -122,7 +124,13 @@ def test_random_folds_are_even_and_the_same_for_every_model(monkeypatch):
     first, second = (db.cross_validate(model, TRAIN, 4).fold for model in models)
     assert first.equals(second)
     assert first.value_counts().tolist() == [10] * 4
-    for folds, message in (1, "from 2 to 40"), ([0, 1], "a label for each"), ([0] * 40, "0 rows"):
+    for folds, message in [
+        (1, "from 2 to 40"),
+        ([0, 1], "a label for each"),
+        ([(np.arange(30), np.arange(30, 40))] * 4, "a label for each"),
+        ([0] * 40, "0 rows"),
+        (first[::-1], "another order"),
+    ]:
         with pytest.raises(db.InputError, match=message):
             db.cross_validate(models[0], TRAIN, folds)
 

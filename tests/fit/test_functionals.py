@@ -98,6 +98,13 @@ def test_fewer_draws_are_evenly_spaced_in_each_chain():
     assert FIT.predict(ROWS, draws=10**6).mean().sizes["draw"] == DRAWS
 
 
+def test_points_without_labels_are_paired_in_order():
+    pred, k = FIT.predict(ROWS), xr.DataArray([1, 2, 3], dims="k")
+    expected = np.diff(NORMALS.cdf(np.arange(0.5, 4)[:, None, None, None]), axis=0)
+    found = pred.cdf(k + 0.5) - pred.cdf(k - 0.5)
+    np.testing.assert_allclose(found.transpose("k", ...), expected, atol=1e-5)
+
+
 def test_unrelated_draws_are_never_paired():
     whole, fewer = FIT.predict(ROWS).mean(), FIT.predict(ROWS, draws=16).mean()
     one_chain = FIT.predict({**ROWS, "a": whole[:1]}).mean()
@@ -163,6 +170,7 @@ def test_a_numpyro_distribution_is_the_same_distribution(settings):
         (lambda p: p.interval([0.5, 0.9]), "between 0 and 1"),
         (lambda p: p.average([1, 2]), "3 numbers"),
         (lambda p: p.average([1, -1, np.nan]), "not negative"),
+        (lambda p: p.average(ROWS.b.sort_values()), "another order"),
         (lambda p: p.average().average(), "no rows to average"),
         (lambda p: p.quantile_effect(p.pooled(), 0.5), "Pool both or neither"),
         (lambda p: p.quantile_effect(FIT.predict(ROWS[:2]), 0.5), "same number"),
