@@ -50,7 +50,7 @@ def means_and_errors(fit):
     draws = fit.predict({"x": [0, 1, 2]}).quantile([0.1, 0.5, 0.9])
     spread = (draws - draws.mean(["chain", "draw"])) ** 2
     both = draws.to_dataset(name="draws").assign(spread=spread)
-    return both.mean(["chain", "draw"]).to_dataarray().values, az.mcse(both).to_array().values
+    return both.mean(["chain", "draw"]).to_dataarray().values, az.mcse(both).to_dataarray().values
 
 
 @pytest.mark.slow
