@@ -16,9 +16,18 @@ every_file = pytest.mark.parametrize(
 )
 
 
-def test_every_format_has_its_files():
-    for version in range(1, FORMAT_VERSION + 1):
-        assert {file.stem for file in HERE.glob(f"format-{version}/*.nc")} == set(MODELS)
+def names(pattern):
+    return {file.stem for file in HERE.glob(pattern)}
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_a_format_has_the_fit_the_model_file_and_the_answers_of_each_of_its_models(version):
+    fits, models, said = (names(f"format-{version}/*.{end}") for end in ("nc", "yaml", "json"))
+    assert fits == models == said != set()
+
+
+def test_every_model_is_saved_in_some_format():
+    assert set(MODELS) <= names("format-*/*.nc")
 
 
 @every_file
