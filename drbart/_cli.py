@@ -126,7 +126,7 @@ def predict(
     table = load(fit).predict(data, draws=draws).pooled().quantile(levels).to_pandas()
     text = table.to_csv(header=[f"q{level}" for level in levels], index=False, lineterminator="\n")
     if output is None:
-        sys.stdout.write(text)
+        _print(text)
     else:
         with replacing(output) as scratch:
             scratch.write_text(text, encoding="utf-8")
@@ -219,6 +219,22 @@ def _check_output(output: Path, inputs: list[Path]) -> None:
         raise InputError(
             f"'{output}' is one of the inputs, and would be lost. Choose another name."
         )
+
+
+def _print(text: str) -> None:
+    """Write to standard output, which may be a file on a disk that is full."""
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise  # The reader, such as `head`, has seen enough, and Typer ends quietly.
+    except OSError as error:
+        with suppress(OSError):
+            sys.stdout.close()  # Otherwise Python tries the write again as it exits.
+        raise InputError(
+            f"Cannot write to standard output: {error.strerror or error}. What was written is "
+            "incomplete. Send it to a folder that has room."
+        ) from error
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -3,15 +3,21 @@
 import os
 import secrets
 import stat
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO, TypeVar
 
 from platformdirs import user_cache_path
 
 from drbart._errors import InputError
 
 PathLike = str | os.PathLike[str]
+Result = TypeVar("Result")
+
+_PAUSES = (0.01, 0.05, 0.15, 0.3, 0.5)
+"""The seconds to wait between attempts on a file that another program has locked."""
 
 
 def cache_folder() -> Path:
@@ -30,6 +36,19 @@ def existing_file(path: PathLike, what: str) -> Path:
     return file
 
 
+@contextmanager
+def reading(path: PathLike) -> Iterator[BinaryIO]:
+    """The file as it is when it is opened, even if a save then puts another in its place."""
+    try:
+        with _patiently(lambda: Path(path).expanduser().open("rb")) as stream:
+            yield stream
+    except OSError as error:
+        raise InputError(
+            f"Cannot read '{path}': {error.strerror or error}. "
+            "Check that you may read it, and that no other program has locked it."
+        ) from error
+
+
 def same_file(first: PathLike, second: PathLike) -> bool:
     """Whether they exist yet or not."""
     one, other = (Path(path).expanduser().resolve() for path in (first, second))
@@ -40,22 +59,35 @@ def check_writable(path: PathLike) -> None:
     """Fail now, and not after the work, if `replacing(path)` could not write."""
     with _reported(path):
         if scratch := _scratch_beside(path):
-            scratch.unlink()
+            _patiently(scratch.unlink)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary file that takes the place of `path` once it is whole."""
+    """A temporary file that takes the place of `path` once it is whole and on the disk."""
     with _reported(path):
         scratch = _scratch_beside(path)
         if scratch is None:
-            yield Path(path)
+            yield Path(path).expanduser()
             return
         try:
             yield scratch
-            scratch.replace(Path(path).expanduser().resolve())
+            # Network drives and quotas may report a lack of room only when the file is synced.
+            with _patiently(lambda: scratch.open("rb+")) as written:
+                os.fsync(written.fileno())
+            _patiently(lambda: scratch.replace(Path(path).expanduser().resolve()))
         finally:
-            scratch.unlink(missing_ok=True)
+            with suppress(OSError):
+                _patiently(scratch.unlink)
+
+
+def _patiently(action: Callable[[], Result]) -> Result:
+    """Try `action` for a second, since on Windows a virus scanner or a reader locks a file."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
 
 
 def _scratch_beside(path: PathLike) -> Path | None:
@@ -78,5 +110,6 @@ def _reported(path: PathLike) -> Iterator[None]:
     except OSError as error:
         raise InputError(
             f"Cannot write '{path}': {error.strerror or error}. "
-            "Choose a folder that exists, has room and may be written to."
+            "Choose a folder that exists, has room and may be written to, and close any program "
+            "that has the file open."
         ) from error

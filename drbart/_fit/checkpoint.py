@@ -7,6 +7,7 @@ import os
 import time
 from collections.abc import Mapping
 from importlib import import_module
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,14 @@ import numpy as np
 import xarray as xr
 
 from drbart._data.training import Training
-from drbart._errors import InputError
-from drbart._files import PathLike, check_writable, replacing
+from drbart._errors import InputError, warn
+from drbart._files import PathLike, check_writable, reading, replacing
 from drbart._spec.model import ModelSpec
 
 _HEADER = "drbart_checkpoint"
 _LEAST_SECONDS = 2
 _WRITING_SHARE = 0.04
-"""Of the run's time, at most."""
+"""The largest share of the run's time that goes on writing checkpoints."""
 
 
 def identify(model: ModelSpec, training: Training, settings: Mapping[str, Any]) -> dict[str, str]:
@@ -46,22 +47,32 @@ class Checkpoint:
             raise InputError(f"checkpoint should be the path of a file, not {path!r}.")
         check_writable(path)
         self.path, self._identity, self._next = path, identity, -math.inf
+        self._warned = False
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._next
 
     def write(self, groups: Mapping[str, xr.Dataset]) -> None:
+        """A failure is only a warning, since the run is worth more than its checkpoint."""
         began, arrays = time.monotonic(), dict[str, Any]()
         dims: dict[str, dict[str, Any]] = {name: {} for name in groups}
         for name, group in groups.items():
             for key, variable in group.variables.items():
                 arrays[f"{name}.{key}"], dims[name][str(key)] = variable.values, variable.dims
         arrays[_HEADER] = json.dumps({"identity": self._identity, "dims": dims})
-        with replacing(self.path) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
+        try:
+            with replacing(self.path) as scratch, scratch.open("wb") as file:
+                np.savez(file, **arrays)
+            self._warned = False
+        except InputError as error:
+            if not self._warned:
+                warn(
+                    f"The checkpoint is not up to date. {error} The run is not affected, and an "
+                    "earlier checkpoint is still whole.",
+                    UserWarning,
+                )
+            self._warned = True
         self._next = began + max((time.monotonic() - began) / _WRITING_SHARE, _LEAST_SECONDS)
 
     def read(self) -> dict[str, xr.Dataset] | None:
@@ -71,8 +82,10 @@ class Checkpoint:
             raise InputError(f"The checkpoint '{self.path}' is not a plain file. Name one.")
         if not file.exists() or not file.stat().st_size:
             return None
+        with reading(self.path) as stream:
+            content = stream.read()
         try:
-            with file.open("rb") as stream, np.load(stream) as arrays:
+            with np.load(BytesIO(content)) as arrays:
                 header = json.loads(arrays[_HEADER].item())
                 self._check(header["identity"])
                 return {

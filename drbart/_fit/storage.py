@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from pathlib import Path
+from io import BytesIO
 from typing import Any, NamedTuple
 
 import h5py
@@ -12,10 +12,11 @@ import xarray as xr
 
 from drbart._data.covariates import Codebook, Covariate
 from drbart._errors import InputError
-from drbart._files import PathLike, existing_file, replacing
+from drbart._files import PathLike, existing_file, reading, replacing
 
 FORMAT_VERSION = 1
 _HEADER = "drbart"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class Saved(NamedTuple):
@@ -41,16 +42,24 @@ def write_fit(
         }
         for name, group in groups.items()
     }
+    # HDF5 crashes Python if one of its writes fails, so the file is put together in memory.
+    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        scratch.write_bytes(content)
 
 
 def read_fit(path: PathLike) -> Saved:
-    """All of it, in memory and with the file closed."""
-    file = existing_file(path, "fit file")
+    """Read the file once and whole, so that a save at the same time cannot mix two versions."""
+    existing_file(path, "fit file")
+    with reading(path) as stream:
+        content = stream.read(len(_HDF5_SIGNATURE))
+        # Any other kind of file, such as a large table, is refused below on its first bytes.
+        if content == _HDF5_SIGNATURE:
+            stream.seek(0)
+            content = stream.read()
     try:
-        header = _read_header(file, path)
-        with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
+        header = _read_header(content, path)
+        with xr.open_datatree(BytesIO(content), engine="h5netcdf", phony_dims="sort") as tree:
             groups = {name: tree[name].to_dataset().load() for name in header["contents"]}
         if header.pop("sha256") != _digest(header, groups):
             raise ValueError("its contents do not match their checksum")
@@ -66,9 +75,9 @@ def read_fit(path: PathLike) -> Saved:
     return Saved(header["model"], codebook, groups)
 
 
-def _read_header(file: Path, path: PathLike) -> Any:
-    """By h5py, since h5netcdf prints a traceback of its own if the file's root is damaged."""
-    with h5py.File(file) as root:
+def _read_header(content: bytes, path: PathLike) -> Any:
+    """Use h5py, since h5netcdf prints a traceback of its own if the file's root is damaged."""
+    with h5py.File(BytesIO(content)) as root:
         if _HEADER not in root.attrs:
             raise InputError(f"'{path}' was not saved by drbart. Give a file from `fit.save`.")
         header = json.loads(root.attrs[_HEADER])

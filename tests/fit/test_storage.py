@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import drbart as db
-from tests.conftest import SHORT
+from drbart._fit import storage
+from tests.conftest import ROOT, SHORT
 
 
 @pytest.fixture
@@ -95,17 +96,18 @@ def test_a_newer_format_and_a_foreign_file_are_refused_by_name(saved):
         db.load(saved)
 
 
-def test_a_failed_save_leaves_the_old_file_and_no_litter(fit, saved, monkeypatch):
-    def fail(tree, path, **_):
-        path.write_bytes(b"half")
-        raise OSError(28, "No space left on device")
+def test_a_load_that_overlaps_a_save_gives_one_whole_fit(fit, saved, monkeypatch):
+    read_header, other = storage._read_header, db.load(ROOT / "tests/saved/format-1/paper.nc")
 
-    before = saved.read_bytes()
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
-    with pytest.raises(db.InputError, match="No space left"):
-        fit.save(saved)
-    assert saved.read_bytes() == before
-    assert list(saved.parent.iterdir()) == [saved]
+    def then_save(*arguments):
+        header = read_header(*arguments)
+        other.save(saved)
+        return header
+
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "_read_header", then_save)
+        assert db.load(saved).model == fit.model
+    assert db.load(saved).model == other.model != fit.model
 
 
 def test_a_private_file_stays_private_when_it_is_saved_again(fit, saved):

@@ -128,6 +128,20 @@ def test_a_checkpoint_that_cannot_be_written_is_refused(data, path, message):
         MODEL.fit(data, **SHORT, checkpoint=path)
 
 
+def test_a_run_outlives_a_checkpoint_that_cannot_be_written(fit, data, tmp_path, monkeypatch):
+    attempts = []
+
+    def full(*_, **__):
+        attempts.append(1)
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(UserWarning, match="checkpoint is not up to date.*No space left") as heard:
+        assert same(MODEL.fit(data, **SHORT, checkpoint=tmp_path / "run"), fit)
+    assert len(attempts) > sum("checkpoint" in str(warning.message) for warning in heard) == 1
+    assert list(tmp_path.iterdir()) == []
+
+
 def test_a_checkpoint_is_not_written_again_at_once(tmp_path):
     file = checkpoints.Checkpoint(tmp_path / "run", {})
     assert file.due
