@@ -28,6 +28,7 @@ from drbart._fit.summary import summary_html
 from drbart._fit.target import Target
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
+from drbart._spec.spelling import printable
 from drbart._tables.sheet import Sheet, Table, open_table
 
 
@@ -46,7 +47,7 @@ class Fit:
 
     def __repr__(self) -> str:
         chains, draws = self._shape
-        return (
+        return printable(
             f"<drbart.Fit of {self._model.response!r} on {len(self._training):,} rows: "
             f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws>"
         )

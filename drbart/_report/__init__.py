@@ -45,7 +45,7 @@ def write_report(
         verdicts=[on_convergence(fit), on_calibration(found)],
         facts=facts(fit.model, fit._training, fit._posterior),
         sections=[*first, *sections(fit, found)],
-        formula=str(fit.model),
+        formula=fit.model._formula(),
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from drbart._errors import InputError, listing, suggest
+from drbart._spec.spelling import printable
 
 
 def _not_a_flag(value: object) -> object:
@@ -58,6 +59,9 @@ class Value(BaseModel):
 
     def __repr_args__(self) -> list[tuple[str, Any]]:
         return [(name, value) for name, value in self if value != self._default(name)]
+
+    def __repr_str__(self, join_str: str) -> str:
+        return printable(super().__repr_str__(join_str))  # type: ignore[misc]
 
     def _default(self, name: str) -> Any:
         return type(self).model_fields[name].get_default()

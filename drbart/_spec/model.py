@@ -10,6 +10,7 @@ from drbart._errors import InputError, suggest
 from drbart._files import PathLike, replacing
 from drbart._spec.base import Columns, Number, Value
 from drbart._spec.parts import Censoring
+from drbart._spec.spelling import printable_formula
 from drbart._spec.yaml_text import dump_settings
 
 _Bound = Annotated[Number, Field(ge=-1e150, le=1e150)]
@@ -74,8 +75,15 @@ class ModelSpec(Value):
             raise InputError(f"bounds are {self.bounds}. Give a lower one, then a higher one.")
         return self
 
+    def _formula(self) -> str:
+        """The model and its priors, as mathematics."""
+        return repr(self)
+
+    def __str__(self) -> str:
+        return printable_formula(self._formula())
+
     def _repr_html_(self) -> str:
-        return f"<pre>{escape(str(self))}</pre>"
+        return f"<pre>{escape(self._formula())}</pre>"
 
     def to_yaml(self, path: PathLike | None = None) -> str:
         """The model as YAML that `load_model` reads, also written to `path` if that is given."""

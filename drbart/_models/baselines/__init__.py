@@ -80,7 +80,7 @@ class DRGP(DRGPSpec, NumPyroBaseline):
         bandwidth_df: How many observations that guess is worth.
     """
 
-    def __str__(self) -> str:
+    def _formula(self) -> str:
         return describe_drgp(self)
 
 
@@ -97,7 +97,7 @@ class DPMM(DPMMSpec, NumPyroBaseline):
             the components' covariances more alike.
     """
 
-    def __str__(self) -> str:
+    def _formula(self) -> str:
         return describe_dpmm(self)
 
 
@@ -112,7 +112,7 @@ class PSBPM(PSBPMSpec, NumPyroBaseline):
         bandwidth_df: More makes the components' variances more alike.
     """
 
-    def __str__(self) -> str:
+    def _formula(self) -> str:
         return describe_psbpm(self)
 
 
@@ -132,5 +132,5 @@ class SBARTDS(SBARTDSSpec, Baseline):
             too few.
     """
 
-    def __str__(self) -> str:
+    def _formula(self) -> str:
         return describe_sbartds(self)

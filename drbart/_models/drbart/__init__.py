@@ -43,7 +43,7 @@ class DRBART(DRBARTSpec):
         response_range: Whether priors are scaled by the response's "full" or "trimmed" range.
     """
 
-    def __str__(self) -> str:
+    def _formula(self) -> str:
         return describe(self)
 
     def fit(
