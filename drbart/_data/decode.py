@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drbart._data.covariates import Codebook, Covariate
+from drbart._data.covariates import Covariate
 from drbart._data.training import Training
 from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
+from drbart._tables.column import UNRECORDED
 
 
 def decode_column(covariate: Covariate, values: Floats) -> Any:
@@ -22,16 +23,20 @@ def decode_column(covariate: Covariate, values: Floats) -> Any:
     return values
 
 
-def decode_covariates(codebook: Codebook, values: Floats) -> dict[str, Any]:
-    return {
-        covariate.name: decode_column(covariate, column)
-        for covariate, column in zip(codebook, values.T, strict=True)
-    }
+def decode_covariates(training: Training, values: Floats) -> dict[str, Any]:
+    """Times that had a time zone in fitting come back in UTC, and others without a zone."""
+    columns = {}
+    for covariate, column in zip(training.codebook, values.T, strict=True):
+        decoded = decode_column(covariate, column)
+        if covariate.kind == "date" and training.notations.get(covariate.name, UNRECORDED).zoned:
+            decoded = pd.DatetimeIndex(decoded, tz="UTC").array
+        columns[covariate.name] = decoded
+    return columns
 
 
 def decode_training(training: Training, model: ModelSpec) -> pd.DataFrame:
     """With every column that the model reads."""
-    response, columns = training.response, decode_covariates(training.codebook, training.covariates)
+    response, columns = training.response, decode_covariates(training, training.covariates)
     columns[model.response] = np.where(response.censored, np.nan, response.lower)
     for side, name in model.censoring or ():
         if name is not None:

@@ -1,6 +1,7 @@
 """The rows that a model is fitted to, checked once and kept with the fit."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ from drbart._data.weights import count_copies, read_weights
 from drbart._errors import InputError, counted, suggest
 from drbart._floats import Floats
 from drbart._spec.model import ModelSpec, special_columns
+from drbart._tables.column import Notation
 from drbart._tables.sheet import Sheet, Table, open_table
 
 Model = TypeVar("Model", bound=ModelSpec)
@@ -37,6 +39,8 @@ class Training:
     weights: Floats | None = None
     copies: NDArray[np.intp] | None = None
     """How often each row enters the likelihood, if there are weights."""
+    notations: Mapping[str, Notation] = field(default_factory=dict)
+    """How each column was written, by name."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -106,9 +110,10 @@ def read_training(data: Table, model: ModelSpec) -> Training:
     training = Training(
         model.response, response, transform, codebook, covariates, sheet.index[rows]
     )
-    if model.weights is None:
-        return training
-    return _weighted(training, model.weights, read_weights(sheet, model.weights, rows, MIN_ROWS))
+    if model.weights is not None:
+        weights = read_weights(sheet, model.weights, rows, MIN_ROWS)
+        training = _weighted(training, model.weights, weights)
+    return replace(training, notations=sheet.notations())
 
 
 def _covariate_names(sheet: Sheet, model: ModelSpec) -> list[str]:

@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from drbart._arguments import checked_seed, whole_number
+from drbart._data.new_rows import open_new_table
 from drbart._data.response import known_rows, read_response
 from drbart._data.training import Training
 from drbart._errors import DataWarning, InputError, listing, warn
@@ -29,7 +30,7 @@ from drbart._fit.target import Target
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
 from drbart._spec.spelling import printable
-from drbart._tables.sheet import Sheet, Table, open_table
+from drbart._tables.sheet import Sheet, Table
 
 
 class Fit:
@@ -94,7 +95,7 @@ class Fit:
             probability), `crps` (lower is better, in the response's units, good to 0.5%) and
             `pit`, the distribution function at the response.
         """
-        sheet, seed = open_table(data), checked_seed(seed)
+        sheet, seed = open_new_table(data, self._training), checked_seed(seed)
         response = read_response(sheet, self._model, self._censoring_in(sheet))
         rows = known_rows(response, self._model)
         response = replace(response[rows], resolution=self._training.response.resolution)
@@ -164,7 +165,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failure harms no old file."""
-        write_fit(path, self._model.model_dump(mode="json"), self._training.codebook, self._groups)
+        write_fit(path, self._model.model_dump(mode="json"), self._training, self._groups)
 
     @property
     def _shape(self) -> tuple[int, int]:

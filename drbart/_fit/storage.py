@@ -11,8 +11,10 @@ import numpy as np
 import xarray as xr
 
 from drbart._data.covariates import Codebook, Covariate
+from drbart._data.training import Training
 from drbart._errors import InputError
 from drbart._files import PathLike, existing_file, reading, replacing
+from drbart._tables.column import Notation
 
 FORMAT_VERSION = 1
 _HEADER = "drbart"
@@ -23,14 +25,16 @@ class Saved(NamedTuple):
     model: dict[str, Any]
     codebook: Codebook
     groups: dict[str, xr.Dataset]
+    notations: dict[str, Notation]
 
 
 def write_fit(
-    path: PathLike, model: dict[str, Any], codebook: Codebook, groups: Mapping[str, xr.Dataset]
+    path: PathLike, model: dict[str, Any], training: Training, groups: Mapping[str, xr.Dataset]
 ) -> None:
     contents = {name: sorted(map(str, group.data_vars)) for name, group in groups.items()}
     header = {"format_version": FORMAT_VERSION, "model": model, "contents": contents}
-    header["codebook"] = [covariate._asdict() for covariate in codebook]
+    header["codebook"] = [covariate._asdict() for covariate in training.codebook]
+    header["notations"] = {name: own._asdict() for name, own in training.notations.items()}
     header["sha256"] = _digest(header, groups)
     tree = xr.DataTree.from_dict({name: group.drop_encoding() for name, group in groups.items()})
     tree.attrs[_HEADER] = json.dumps(header)
@@ -65,6 +69,7 @@ def read_fit(path: PathLike) -> Saved:
             raise ValueError("its contents do not match their checksum")
         entries = ({**entry, "levels": tuple(entry["levels"])} for entry in header["codebook"])
         codebook = tuple(Covariate(**entry) for entry in entries)
+        notations = {name: Notation(**own) for name, own in header.get("notations", {}).items()}
     except (InputError, MemoryError):
         raise
     except Exception as error:  # HDF5 reports damage with errors of every kind.
@@ -72,7 +77,7 @@ def read_fit(path: PathLike) -> Saved:
             f"'{path}' is damaged, or is not a saved fit ({str(error)[:120]}). "
             "Restore it from a copy, or fit the model again."
         ) from error
-    return Saved(header["model"], codebook, groups)
+    return Saved(header["model"], codebook, groups, notations)
 
 
 def _read_header(content: bytes, path: PathLike) -> Any:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from drbart._arguments import whole_number
 from drbart._data.covariates import Covariates, match_covariates
+from drbart._data.new_rows import open_new_table
 from drbart._data.training import Training
 from drbart._distributions.blocks import Averaged
 from drbart._distributions.protocol import Conditionals
@@ -19,7 +20,7 @@ from drbart._errors import InputError, counted, listing
 from drbart._fit.posterior import Posterior
 from drbart._floats import Floats
 from drbart._tables.order import check_order
-from drbart._tables.sheet import Table, open_table
+from drbart._tables.sheet import Table
 
 _BY_DRAW = ("chain", "draw", "row")
 
@@ -61,7 +62,7 @@ class Target:
             shape = _common_shape(varying, draws)
             first = {name: column[0, 0].squeeze().values for name, column in varying.items()}
             data = {**data, **first}
-        sheet = open_table(data)
+        sheet = open_new_table(data, training)
         covariates = match_covariates(sheet, training.codebook, training.sampled.covariates, rows)
         by_position = {
             training.covariate_names.index(name): np.broadcast_to(

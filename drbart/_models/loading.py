@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from drbart._arguments import one_of
@@ -35,9 +36,9 @@ def load(path: PathLike) -> Fit:
     from drbart._fit.storage import read_fit
     from drbart._models.drbart.posterior import ForestPosterior
 
-    settings, codebook, groups = read_fit(path)
+    settings, codebook, groups, notations = read_fit(path)
     model = _build(settings, path)
-    training = training_from(model, codebook, groups)
+    training = replace(training_from(model, codebook, groups), notations=notations)
     if isinstance(model, Baseline):
         from drbart._models.baselines.posterior import BaselinePosterior
 

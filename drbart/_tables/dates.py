@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from drbart._floats import Floats
+from drbart._tables.column import Column, Notation
 from drbart._tables.source import raise_if
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
@@ -53,6 +54,7 @@ _DATE_LIKE = re.compile(
     re.IGNORECASE,
 )
 """These cannot be read, and must not pass for categories."""
+_ZONE = re.compile(r"(?:Z|UTC|GMT|(?:\dT\d|:|-\d\d-\d\d \d).*[-+][\d:]+)$", re.IGNORECASE)
 
 
 def seconds(times: NDArray[Any]) -> Floats:
@@ -75,7 +77,7 @@ def _match(text: str) -> re.Match[str] | None:
     return next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
 
 
-def read_dates(values: Sequence[Any]) -> Floats:
+def read_dates(values: Sequence[Any]) -> Column:
     """One order of day and month holds for the whole column."""
     times = np.array([_unmistakable(value) for value in values], dtype=float)
     written = np.flatnonzero(np.isnan(times)).tolist()
@@ -94,7 +96,16 @@ def read_dates(values: Sequence[Any]) -> Floats:
     raise_if(np.isnan(best), "in another order of day and month than the rest", _USE_ISO)
     if not np.isnan(other).any():
         raise_if(best != other, "ambiguous, as either the day or the month may be first", _USE_ISO)
-    return best
+    zones = {_has_zone(value) for value in values}
+    doubt = "has times both with and without a time zone. Those without are taken as UTC. "
+    doubt = f"{doubt}Give each its zone." * (len(zones) > 1)
+    return Column("date", best, notation=Notation(zoned=any(zones) if zones else None), doubt=doubt)
+
+
+def _has_zone(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(_ZONE.search(value))
+    return getattr(value, "tzinfo", None) is not None
 
 
 def _unmistakable(value: Any) -> float:

@@ -1,7 +1,7 @@
 """Text files of separated values."""
 
 import io
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,14 @@ import pandas as pd
 
 from drbart._errors import DataWarning, InputError, counted, warn
 from drbart._files import PathLike
-from drbart._tables.column import Kind
+from drbart._tables.column import Kind, Mark
 from drbart._tables.encoding import decode
 from drbart._tables.layout import extent
 from drbart._tables.margins import trimmed
-from drbart._tables.marks import SAMPLED_ROWS, decimal_mark
+from drbart._tables.marks import sampled_rows, shown_marks
 from drbart._tables.missing import COMMON
 from drbart._tables.records import Records, sample, split
-from drbart._tables.source import Mark, Source
+from drbart._tables.source import Source
 
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 # Before 3.1, pandas by default gets the last digit of some floats wrong.
@@ -28,7 +28,8 @@ def read_delimited(content: bytes, path: PathLike) -> Source:
     file = _File(split(text, path), path)
     lines = file.records.lines[file.rows]
     labels = pd.RangeIndex(len(lines))
-    source = Source(file.records.header, labels, file.cells, lines, file.decimal_mark, guessed)
+    marks, separator = cache(file.shown_marks), file.records.separator
+    source = Source(file.records.header, labels, file.cells, lines, marks, separator, guessed)
     fields = file.records.fields[file.rows]
     source = trimmed(source, fields == 1, path)
     short = np.flatnonzero(fields[: len(source.labels)] < extent(file.records.header))
@@ -59,9 +60,9 @@ class _File:
             return self._numbers[position]
         return self._parse([position], dtype=object, na_filter=False)[position]
 
-    def decimal_mark(self, seen: Mark) -> Mark | None:
-        separator = self.records.separator
-        return decimal_mark(seen, sample(self.records.body, separator, SAMPLED_ROWS), separator)
+    def shown_marks(self) -> dict[str, Mark]:
+        separator, header, body, *_ = self.records
+        return shown_marks(header, sample(body, separator, sampled_rows(len(header))))
 
     @cached_property
     def _numbers(self) -> dict[int, pd.Series]:
@@ -82,8 +83,9 @@ class _File:
         if column.dtype.kind != "f" or self.records.separator == ",":
             return column.dtype.kind in "iuf"
         # In 1.234 the point may set off thousands.
-        values = column.dropna().to_numpy()
-        return bool(np.any(np.abs(values) >= 1000) or np.any(values != values.round(3)))
+        values = np.abs(column[np.isfinite(column)].to_numpy())
+        could_be_thousands = (values >= 1) & (values == (values % 1000).round(3))
+        return bool(np.any((values % 1 != 0) & ~could_be_thousands))
 
     def _parse(self, positions: list[int], **options: Any) -> dict[int, pd.Series]:
         separator, fields = self.records.separator, self.records.fields

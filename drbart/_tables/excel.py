@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from drbart._files import PathLike
 from drbart._tables.binary import optional, reading
 from drbart._tables.layout import TOP, find_header
 from drbart._tables.margins import trimmed
-from drbart._tables.marks import SAMPLED_ROWS, decimal_mark
+from drbart._tables.marks import sampled_rows, shown_marks
 from drbart._tables.source import Source
 
 MOST_CELLS = 10**8
@@ -59,12 +60,13 @@ def read_excel(content: bytes, path: PathLike) -> Source:
         if top < first < len(grid) and left == right < len(grid[first]):
             for row in grid[first : last + 1]:
                 row[left] = grid[first][left]
+    names = [_text(cell) for cell in grid[top]]
     source = Source(
-        names=[_text(cell) for cell in grid[top]],
+        names=names,
         labels=pd.RangeIndex(len(rows)),
         cells=lambda i, _: pd.Series([row[i] for row in rows], dtype=object),
         lines=np.arange(len(rows), dtype=np.int64) + top + 2,
-        decimal_mark=lambda seen: decimal_mark(seen, rows[:SAMPLED_ROWS]),
+        shown_marks=cache(lambda: shown_marks(names, rows[: sampled_rows(len(names))])),
     )
     return trimmed(source, np.zeros(len(rows), bool), path)
 

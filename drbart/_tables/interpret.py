@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from pandas.api import types
 
 from drbart._floats import Floats
 from drbart._tables import dates, numbers
-from drbart._tables.column import Column, Kind
+from drbart._tables.column import Column, Kind, Notation
 from drbart._tables.durations import is_duration, read_durations
 from drbart._tables.levels import assign_levels
 from drbart._tables.missing import is_missing
@@ -35,12 +35,25 @@ _SURELY_A_WORD = re.compile(
 _OR_DECLARE = "If the column holds categories, list it in the model's categorical=[...]."
 
 
-def interpret(cells: pd.Series, kind: Kind | None, levels: Sequence[str], source: Source) -> Column:
+class Context(NamedTuple):
+    """What settles a column's reading where its own cells leave it open."""
+
+    source: Source
+    choose_mark: numbers.MarkChooser
+    fitted: Notation | None
+    """How the column was written in fitting, if these are new rows."""
+
+
+def interpret(
+    cells: pd.Series, kind: Kind | None, levels: Sequence[str], context: Context
+) -> Column:
     """Raises a `Fault` that marks the rows which cannot be read."""
     cells = _plain(cells)
     typed = _typed(cells)
     if typed is not None and kind in (None, typed.kind):
         return typed if kind or not np.isnan(typed.values).all() else typed._replace(kind="number")
+    if isinstance(cells.dtype, pd.DatetimeTZDtype):
+        cells = cells.dt.tz_convert(None)  # Levels are named by their time in UTC.
     codes, distinct = _distinct(cells)
     declared = isinstance(cells.dtype, pd.CategoricalDtype)
     ordered = declared and cells.dtype.ordered
@@ -51,9 +64,9 @@ def interpret(cells: pd.Series, kind: Kind | None, levels: Sequence[str], source
         if kind in ("category", "ordered"):
             if kind == "ordered" and not (ordered or levels):
                 raise_if(counts > 0, "in no stated order", "Make it an ordered categorical.")
-            column = assign_levels(distinct, counts > 0, kind, levels, source)
+            column = assign_levels(distinct, counts > 0, kind, levels, context.source)
         else:
-            column = _measure(distinct, counts, kind, source)
+            column = _measure(distinct, counts, kind, context)
     except Fault as error:
         raise Fault(np.append(error.faulty, False)[codes], error.fault, error.remedy) from None
     return column._replace(values=np.append(column.values, np.nan)[codes])
@@ -67,8 +80,6 @@ def _plain(cells: pd.Series) -> pd.Series:
         return cells.sparse.to_dense()
     if isinstance(cells.dtype, pd.PeriodDtype):
         return cells.dt.start_time
-    if isinstance(cells.dtype, pd.DatetimeTZDtype):
-        return cells.dt.tz_convert(None)
     if isinstance(cells.dtype, np.dtype) and not cells.dtype.isnative:
         return pd.Series(cells.to_numpy().astype(cells.dtype.newbyteorder("=")))
     return cells
@@ -76,9 +87,12 @@ def _plain(cells: pd.Series) -> pd.Series:
 
 def _typed(cells: pd.Series) -> Column | None:
     """The column, if its type says what it is."""
-    if cells.dtype.kind in "mM":
-        kind: Kind = "date" if cells.dtype.kind == "M" else "duration"
-        return Column(kind, dates.seconds(cells.to_numpy()))
+    if cells.dtype.kind == "m":
+        return Column("duration", dates.seconds(cells.to_numpy()))
+    if cells.dtype.kind == "M":
+        zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
+        times = dates.seconds((cells.dt.tz_convert(None) if zoned else cells).to_numpy())
+        return Column("date", times, notation=Notation(zoned=zoned if cells.count() else None))
     if cells.dtype.kind in "biuf":
         return Column("number", cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
     if cells.dtype == object and types.infer_dtype(cells, skipna=False) == "floating":
@@ -110,11 +124,11 @@ def _trimmed(value: Any) -> Any:
 
 
 def _measure(
-    distinct: list[Any], counts: NDArray[np.intp], kind: Kind | None, source: Source
+    distinct: list[Any], counts: NDArray[np.intp], kind: Kind | None, context: Context
 ) -> Column:
     """The distinct values as numbers, dates or durations; or as levels, if few of them are."""
     shown = np.array([_kind_of(value) for value in distinct], dtype=object)
-    present = (shown != "missing") & (counts > 0)
+    present, source = (shown != "missing") & (counts > 0), context.source
     remedy = "Correct them, or leave the cells empty."
     if kind is None:
         raise_if(present & (shown == "complex"), "complex", "Take the real part or the modulus.")
@@ -133,14 +147,17 @@ def _measure(
     values: Floats = np.full(len(distinct), np.nan)
     try:
         if kind == "number":
-            values[present] = numbers.read_numbers(chosen, source.decimal_mark)
+            column = numbers.read_numbers(chosen, context.choose_mark)
+        elif kind == "date":
+            column = dates.read_dates(chosen)
         else:
-            values[present] = (dates.read_dates if kind == "date" else read_durations)(chosen)
+            column = read_durations(chosen, context.fitted)
     except Fault as error:
         faulty = present.copy()
         faulty[present] = error.faulty
         raise Fault(faulty, error.fault, f"{error.remedy} {_OR_DECLARE}") from None
-    return Column(kind, values)
+    values[present] = column.values
+    return column._replace(values=values)
 
 
 def _kind_of(value: Any) -> str:

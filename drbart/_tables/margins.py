@@ -1,24 +1,17 @@
-"""What people put around a table in a file: row labels, empty cells, notes and totals."""
+"""What people put around a table in a file: row labels, empty cells and notes."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
-from drbart._errors import DataWarning, InputError, counted, warn
+from drbart._errors import DataWarning, counted, warn
 from drbart._files import PathLike
-from drbart._floats import Floats
 from drbart._tables.column import Flags
-from drbart._tables.interpret import interpret
 from drbart._tables.layout import is_datum
 from drbart._tables.missing import is_missing
-from drbart._tables.source import Fault, Source
-
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|gesamt|mean|average|合计|合計|итого):?",
-    re.IGNORECASE,
-)
+from drbart._tables.source import Source
+from drbart._tables.totals import check_totals
 
 
 def trimmed(source: Source, unseparated: Flags, path: PathLike) -> Source:
@@ -33,7 +26,7 @@ def trimmed(source: Source, unseparated: Flags, path: PathLike) -> Source:
             DataWarning,
         )
     table = source._replace(cells=lambda i, kind: source.cells(i, kind)[:end])
-    _refuse_totals(table, end, path)
+    check_totals(table, end, path)
     kept = [i for i, name in enumerate(names) if name or _is_used(table.cells(i, None))]
     labels = source.labels[:end]
     # pandas and R both write a table's row labels as a first column without a name.
@@ -71,35 +64,6 @@ def _texts(source: Source, position: int) -> Callable[[int], str]:
         cells = source.cells(position, "category")
     values = cells.to_numpy()
     return lambda row: str(values[row]).strip()
-
-
-def _refuse_totals(table: Source, rows: int, path: PathLike) -> None:
-    """A row that is called a total may be a level; it is refused if the sums bear it out."""
-    assert table.lines is not None
-    columns = [table.cells(i, None) for i in range(len(table.names))]
-    for row in range(max(rows - 4, 2), rows):
-        last = [cells.iloc[row] for cells in columns]
-        if any(isinstance(cell, str) and _SUMMARY.fullmatch(cell.strip()) for cell in last):
-            numbers = [_numbers(cells[: row + 1], table) for cells in columns]
-            if any(map(_ends_in_summary, numbers)):
-                raise InputError(
-                    f"Line {table.lines[row]} of '{path}' holds totals or means of the rows above "
-                    "it, and would count as one more row. Delete that line."
-                )
-
-
-def _numbers(cells: pd.Series, table: Source) -> Floats:
-    try:
-        return interpret(cells, "number", (), table).values
-    except Fault:
-        return np.full(1, np.nan)
-
-
-def _ends_in_summary(values: Floats) -> bool:
-    above = values[:-1][np.isfinite(values[:-1])]
-    if len(np.unique(above)) < 2 or values[-1] in above:
-        return False
-    return bool(np.isclose(values[-1], [above.sum(), above.mean()], rtol=1e-3, atol=0).any())
 
 
 def _is_used(cells: pd.Series) -> bool:

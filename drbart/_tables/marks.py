@@ -1,30 +1,69 @@
-"""Telling a file's decimal mark, for a column such as 1.234 or 1,234 that does not show it."""
+"""Telling the decimal mark of a column such as 1.234 or 1,234, which does not show it."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 
+from drbart._tables.column import Mark, Notation
 from drbart._tables.missing import is_missing
 from drbart._tables.numbers import parse
-from drbart._tables.source import Mark
+from drbart._tables.source import Source
 
-SAMPLED_ROWS = 2000
+_OTHER: dict[Mark, Mark] = {".": ",", ",": "."}
+_USUAL_WITH = {",": ".", ";": ","}
+"""The decimal mark that usually goes with a separator."""
 
-_MARKS: tuple[Mark, ...] = (".", ",")
+
+def sampled_rows(width: int) -> int:
+    """How many rows of a file are searched for its decimal marks."""
+    return min(2000, 20 + 200_000 // width)
 
 
-def decimal_mark(seen: Mark, rows: Iterable[Sequence[object]], separator: str = "") -> Mark | None:
-    """From the other columns, or else from the custom that goes with the separator."""
-    if separator == "," and seen == ".":
-        return "."
-    shown = {mark for cells in zip_longest(*rows) if (mark := _shown_by(cells))}
-    if separator == ",":
-        return "," if shown == {","} else "."
-    if separator != ";" and seen == ".":
-        return None if "," in shown else "."
+def shown_marks(names: Sequence[str], rows: Iterable[Sequence[object]]) -> dict[str, Mark]:
+    """The mark of each column whose values can be read with only one of the two."""
+    shown = {}
+    for name, cells in zip(names, zip_longest(*rows), strict=False):
+        texts = {text for c in cells if isinstance(c, str) and not is_missing(text := c.strip())}
+        possible = [m for m in _OTHER if all(parse(text, m) is not None for text in texts)]
+        if len(possible) == 1:
+            shown[name.strip()] = possible[0]
+    return shown
+
+
+def table_mark(source: Source) -> Mark | None:
+    """The mark that the file's columns agree on. If none shows one, commas imply a point."""
+    shown = set(source.shown_marks().values()) or ({"."} if source.separator == "," else set())
     return shown.pop() if len(shown) == 1 else None
 
 
-def _shown_by(cells: Iterable[object]) -> Mark | None:
-    texts = {text for c in cells if isinstance(c, str) and not is_missing(text := c.strip())}
-    possible = [m for m in _MARKS if all(parse(text, m) is not None for text in texts)]
-    return possible[0] if len(possible) == 1 else None
+def choose_mark(
+    texts: Sequence[str], source: Source, own: Notation | None, fitted: Mapping[str, Notation]
+) -> tuple[Mark | None, bool]:
+    """The mark of a column that reads either way, or None; and whether the choice is in doubt.
+
+    For new rows, `own` is how this column was written in fitting, and `fitted` how all were.
+    """
+    shown, notation = source.shown_marks(), own or Notation()
+    if (remembered := notation.mark) is None:
+        mark = _customary(texts, source)
+        return mark, not notation.recorded and mark not in shown.values()
+    # A column that had the other mark in fitting too is no sign that the file's mark has changed.
+    changed = {mark for key, mark in shown.items() if fitted.get(key, Notation()).mark != mark}
+    confirmed = remembered in shown.values()
+    if _OTHER[remembered] in changed:
+        return None if confirmed else _OTHER[remembered], False
+    unusual = _USUAL_WITH.get(source.separator or "") == _OTHER[remembered]
+    return remembered, unusual and not confirmed and len(source.names) > 1
+
+
+def _customary(texts: Sequence[str], source: Source) -> Mark | None:
+    """By the other columns and the separator alone."""
+    shown, has_comma = source.shown_marks().values(), any("," in text for text in texts)
+    if source.separator == ",":
+        return "," if has_comma and table_mark(source) == "," else "."
+    # Decimals that are padded with zeros, as in 1.200, would be padded in 950 too.
+    padded = any(re.search(r"\.\d\d0", text) for text in texts)
+    like_thousands = padded and not all("." in text for text in texts)
+    if source.separator == ";" or has_comma or like_thousands:
+        return table_mark(source)
+    return None if "," in shown else "."

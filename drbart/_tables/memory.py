@@ -69,6 +69,8 @@ def _from_polars(column: Any) -> pd.Series:
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
     if dtype == polars.Categorical:
         return pd.Series(pd.Categorical(column.to_list()))
+    if dtype == polars.Datetime and dtype.time_zone:
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC")
     exact = dtype in (polars.Int32, polars.Int64) and not column.null_count()
     if exact or dtype.is_float() or dtype in (polars.Datetime, polars.Date, polars.Duration):
         return pd.Series(column.to_numpy())

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from drbart._floats import Floats
-from drbart._tables.column import Flags
-from drbart._tables.source import Mark, raise_if
+from drbart._tables.column import Column, Flags, Mark, Notation
+from drbart._tables.source import raise_if
+
+MarkChooser = Callable[[Sequence[str]], tuple[Mark | None, bool]]
+"""For texts that read either way: their decimal mark, or None, and whether it is in doubt."""
 
 TRUTH = {"true": 1, "false": 0}
 
@@ -64,7 +67,7 @@ def _undressed(text: str) -> str:
     return match[1] + match[2] if match else text
 
 
-def read_numbers(values: Sequence[Any], table_mark: Callable[[Mark], Mark | None]) -> Floats:
+def read_numbers(values: Sequence[Any], choose_mark: MarkChooser) -> Column:
     """One decimal mark holds for the whole column."""
     texts = [value for value in values if isinstance(value, str)]
     signs = re.findall(_CURRENCY, "".join(texts))
@@ -73,24 +76,31 @@ def read_numbers(values: Sequence[Any], table_mark: Callable[[Mark], Mark | None
         raise_if(other, "in a second currency", "Convert them to one.")
     for mark, rival in permutations(_WRITTEN_WITH):
         if any(parse(text, rival) is None for text in texts):
-            numbers = _read(values, mark)
+            numbers = with_mark(values, mark)
             if np.isnan(numbers).any():
-                fewer = min(np.isnan(numbers), np.isnan(_read(values, rival)), key=np.count_nonzero)
+                fewer = min(
+                    np.isnan(numbers), np.isnan(with_mark(values, rival)), key=np.count_nonzero
+                )
                 raise_if(fewer, "written with another decimal mark than the rest", "Use only one.")
-            return numbers
-    point, comma = _read(values, "."), _read(values, ",")
-    unsettled = np.flatnonzero(point != comma)
-    told = table_mark("," if "," in values[unsettled[0]] else ".") if len(unsettled) else "."
-    if told is None:
-        raise_if(
-            point != comma,
-            "ambiguous, as the mark may set off either decimals or thousands",
-            "Write them without thousands separators, or with other than three decimals.",
-        )
-    return comma if told == "," else point
+            return Column("number", numbers, notation=Notation(mark))
+    point, comma = with_mark(values, "."), with_mark(values, ",")
+    if np.array_equal(point, comma, equal_nan=True):
+        return Column("number", point)
+    chosen, doubtful = choose_mark(texts)
+    remedy = "Write them without thousands separators, or with other than three decimals."
+    if chosen is None:
+        fault = "ambiguous, as the mark may set off either decimals or thousands"
+        raise_if(point != comma, fault, remedy)
+    numbers, first = comma if chosen == "," else point, int(np.argmax(point != comma))
+    doubt = (
+        f"has values such as {values[first]!r}, which is read as {numbers[first]:g}, though the "
+        f"mark may set off either decimals or thousands. {remedy}"
+    )
+    return Column("number", numbers, notation=Notation(chosen), doubt=doubt * doubtful)
 
 
-def _read(values: Sequence[Any], mark: Mark) -> Floats:
+def with_mark(values: Sequence[Any], mark: Mark) -> Floats:
+    """NaN for text that is not a number when `mark` is the decimal mark."""
     return np.array([parse(v, mark) if isinstance(v, str) else _float(v) for v in values], float)
 
 

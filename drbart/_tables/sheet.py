@@ -11,10 +11,11 @@ import pandas as pd
 
 from drbart._errors import DataWarning, InputError, listing, suggest, warn
 from drbart._files import PathLike
-from drbart._tables.column import Column, Flags, Kind
+from drbart._tables.column import UNRECORDED, Column, Flags, Kind, Notation
 from drbart._tables.files import read_file
-from drbart._tables.interpret import interpret
+from drbart._tables.interpret import Context, interpret
 from drbart._tables.levels import lookalikes
+from drbart._tables.marks import choose_mark, table_mark
 from drbart._tables.memory import from_memory
 from drbart._tables.source import Fault, Source
 
@@ -31,8 +32,9 @@ _SAVE_AS_UTF8 = "Save the file as UTF-8 ('CSV UTF-8' in Excel)."
 class Sheet:
     """Only a column that is read is interpreted, so a fault in any other does no harm."""
 
-    def __init__(self, source: Source) -> None:
-        self._source = source
+    def __init__(self, source: Source, fitted: Mapping[str, Notation] | None = None) -> None:
+        self._source, self._fitted = source, fitted
+        self._notations: dict[str, Notation] = {}
         self._asked_as: dict[int, str] = {}
         self.names: list[str] = source.names
         self.index: pd.Index = source.labels
@@ -44,12 +46,19 @@ class Sheet:
         """The column as `kind`, or as the kind that it shows. Its levels begin with `levels`."""
         if levels and kind is None:
             kind = "category"
-        cells = self._source.cells(self._position(name), kind)
+        source, others = self._source, self._fitted or {}
+        fitted = None if self._fitted is None else others.get(name, UNRECORDED)
+        context = Context(source, lambda texts: choose_mark(texts, source, fitted, others), fitted)
+        form = "category" if self._needs_text(name, fitted) else kind
+        cells = source.cells(self._position(name), form)
         try:
-            column = interpret(cells, kind, levels, self._source)
+            column = interpret(cells, kind, levels, context)
         except Fault as error:
             raise self._error(name, error.faulty, error.fault, error.remedy) from None
-        if self._source.code_page_guessed:
+        self._notations[name] = column.notation
+        if doubt := column.doubt or _doubt_zone(column.notation, fitted):
+            warn(f"Column {name!r} {doubt}", DataWarning)
+        if source.code_page_guessed:
             self._doubt_code_page(name, column, known=len(levels))
         if not levels and column.kind == "category" and (alike := lookalikes(column.levels)):
             warn(
@@ -59,10 +68,25 @@ class Sheet:
             )
         return column
 
+    def notations(self) -> dict[str, Notation]:
+        """Of the columns that have been read, and of any others that show a decimal mark."""
+        found = {name: Notation(mark) for name, mark in self._source.shown_marks().items()}
+        common = table_mark(self._source)
+        for name, notation in self._notations.items():
+            mark = notation.mark or found.get(name, Notation()).mark or common
+            found[name] = notation._replace(mark=mark)
+        return found
+
     def refuse(self, name: str, faulty: Flags, fault: str, remedy: str) -> None:
         """Raise an error that points at the first faulty row, if there is one."""
         if np.any(faulty):
             raise self._error(name, faulty, fault, remedy)
+
+    def _needs_text(self, name: str, fitted: Notation | None) -> bool:
+        """pandas takes 1.200 between commas for a decimal, which a fit may give cause to doubt."""
+        doubted = fitted is not None and (fitted.mark == "," or not fitted.recorded)
+        source = self._source
+        return doubted and source.separator == "," and source.shown_marks().get(name) != "."
 
     def _error(self, name: str, faulty: Flags, fault: str, remedy: str) -> InputError:
         rows, lines = np.flatnonzero(faulty), self._source.lines
@@ -110,11 +134,22 @@ class Sheet:
             )
 
 
+def _doubt_zone(notation: Notation, fitted: Notation | None) -> str:
+    if fitted is None or {notation.zoned, fitted.zoned} != {True, False}:
+        return ""
+    here, there = ("a", "none") if notation.zoned else ("no", "one")
+    return (
+        f"has {here} time zone here, and had {there} in fitting. Times without a zone are taken "
+        "as UTC, which may put them hours off. Write these times as the training rows were."
+    )
+
+
 Table: TypeAlias = pd.DataFrame | ArrowStream | Mapping[str, Any] | PathLike | Sheet
 
 
-def open_table(data: Table) -> Sheet:
-    """The caller's own table is not changed."""
+def open_table(data: Table, fitted: Mapping[str, Notation] | None = None) -> Sheet:
+    """For new rows, `fitted` says how each column was written in fitting. `data` is not changed."""
     if isinstance(data, Sheet):
-        return data
-    return Sheet(read_file(data) if isinstance(data, str | os.PathLike) else from_memory(data))
+        return data if fitted is None else Sheet(data._source, fitted)
+    source = read_file(data) if isinstance(data, str | os.PathLike) else from_memory(data)
+    return Sheet(source, fitted)

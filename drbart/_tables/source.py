@@ -1,15 +1,13 @@
 """What a reader hands over: cells that are not yet interpreted, and what is known of them."""
 
-from collections.abc import Callable
-from typing import Literal, NamedTuple, TypeAlias
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from drbart._tables.column import Flags, Kind
-
-Mark: TypeAlias = Literal[".", ","]
+from drbart._tables.column import Flags, Kind, Mark
 
 
 class Source(NamedTuple):
@@ -19,8 +17,10 @@ class Source(NamedTuple):
     """The column at a position, in the form that best serves the kind that is wanted."""
     lines: NDArray[np.int64] | None = None
     """Where each row starts in a text file or a worksheet, counting from 1."""
-    decimal_mark: Callable[[Mark], Mark | None] = lambda seen: "." if seen == "." else None
-    """The decimal mark, if it can be told, of a column like 1.234 or 1,234 that leaves it open."""
+    shown_marks: Callable[[], Mapping[str, Mark]] = dict
+    """The decimal mark of each column that shows one in its first rows, by name."""
+    separator: str | None = None
+    """Of a text file."""
     code_page_guessed: bool = False
 
 

@@ -95,7 +95,7 @@ class Slice:
         typical = [_typical(*pair) for pair in zip(training.codebook, population.T, strict=True)]
         rows = np.tile(typical, (len(values), 1))
         rows[:, position] = values
-        prediction = fit.predict({**decode_covariates(training.codebook, rows), **at}, draws=_DRAWS)
+        prediction = fit.predict({**decode_covariates(training, rows), **at}, draws=_DRAWS)
         held = [
             f"{other.name} = {describe_value(other, value)}"
             for other, value in zip(

@@ -14,11 +14,12 @@ from drbart._baselines import dpmm, drgp, psbpm, sbartds
 from drbart._baselines.method import Arrays, Data, Method
 from drbart._baselines.scaling import FARTHEST, Scaling
 from drbart._data.covariates import match_covariates
+from drbart._data.new_rows import open_new_table
 from drbart._data.training import Training, read_training
 from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._fit.arrays import from_dataset, to_dataset
 from drbart._spec.baselines import BaselineSpec
-from drbart._tables.sheet import Table, open_table
+from drbart._tables.sheet import Table
 
 _METHODS = {
     "drgp": drgp.METHOD,
@@ -91,7 +92,8 @@ class Problem:
         if rows is None:
             return
         training = self.training
-        covariates = match_covariates(open_table(rows), training.codebook, training.covariates)
+        sheet = open_new_table(rows, training)
+        covariates = match_covariates(sheet, training.codebook, training.covariates)
         if covariates.unseen is not None:
             raise InputError(
                 "The NumPyro model cannot predict at a new level or a gap. Remove those rows."
