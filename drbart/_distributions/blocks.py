@@ -1,4 +1,4 @@
-"""Working through (draw, row) in blocks, so that memory does not grow with either."""
+"""Working through draws, rows and points in blocks, so that only the result grows with them."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -23,19 +23,25 @@ _ROW_SIZES = (512, 64, 8)
 _MAX_BLOCK_DRAWS = 64
 _MAX_THREADS = 4
 
+POINTS = 128
+"""How many values of y, or levels, a block is evaluated at in one go."""
+
+SAMPLES = 2**19
+"""How many random values are drawn from a block in one go."""
+
 Block = tuple[slice, slice, Distributions]
 Result = TypeVar("Result")
 
 
 def each_draw(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
     size = _row_size(source, rows, 1)
-    for row_run in _runs(rows, size):
+    for row_run in runs(rows, size):
         yield from _blocks(source, draws, row_run, size)
 
 
 def pooled(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
     size, shares = _row_size(source, rows, draws), np.full(draws, 1 / draws)
-    for row_run in _runs(rows, size):
+    for row_run in runs(rows, size):
         build = partial(_distributions, source, draws, row_run, size)
         fits = draws * size * source.components <= _HELD_COMPONENTS
         blocks = partial(iter, list(build())) if fits else build
@@ -60,7 +66,7 @@ class Averaged:
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Pooled:
         def build() -> Iterator[Distributions]:
-            for run in _runs(len(self.shares), self._size):
+            for run in runs(len(self.shares), self._size):
                 yield self.source.block(draws, run, (padded[0], self._size))
 
         fits = padded[0] * len(self.shares) * self.source.components <= _HELD_COMPONENTS
@@ -90,7 +96,7 @@ def _row_size(source: Conditionals, rows: int, held_draws: int) -> int:
 
 def _blocks(source: Conditionals, draws: int, rows: slice, size: int) -> Iterator[Block]:
     padded = min(max(_BLOCK_COMPONENTS // (size * source.components), 1), _MAX_BLOCK_DRAWS)
-    for run in _runs(draws, padded):
+    for run in runs(draws, padded):
         yield run, rows, source.block(run, rows, (padded, size))
 
 
@@ -100,5 +106,6 @@ def _distributions(
     return (block for *_, block in _blocks(source, draws, rows, size))
 
 
-def _runs(count: int, size: int) -> Iterator[slice]:
+def runs(count: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size`, which together cover `count` entries."""
     return (slice(start, min(start + size, count)) for start in range(0, count, size))

@@ -28,6 +28,11 @@ def as_numpyro(normals: Normals, transform: Transform) -> dist.Distribution:
     with np.errstate(divide="ignore"):
         logits = jnp.asarray(np.log(normals.weight))
     components = dist.Normal(jnp.asarray(normals.mean), jnp.asarray(normals.scale))
+    if not logits.size:
+        # NumPyro's checks and transforms divide by zero on an empty batch, which needs neither.
+        return dist.MixtureSameFamily(
+            dist.CategoricalLogits(logits, validate_args=False), components
+        )
     mixture = dist.MixtureSameFamily(dist.Categorical(logits=logits), components)
     match transform:
         case Log():

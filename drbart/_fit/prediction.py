@@ -159,14 +159,19 @@ class Prediction:
         size = whole_number("size", size, 1)
         rng = np.random.default_rng(None if seed is None else checked_seed(seed))
 
-        def replicate(distributions: Transformed, seeds: Floats) -> Floats:
-            draw, row, _ = np.indices(seeds.shape)
-            own = np.random.default_rng(int(seeds[0, 0, 0]))
-            return distributions.sample(own, draw.ravel(), row.ravel()).reshape(seeds.shape)
+        result = np.empty(self._shape_for(size))
+        seeds = rng.integers(2**53, size=result.shape[:2])
 
-        # Blocks are worked on in any order, so each takes the seed of its first distribution.
-        seeds = xr.DataArray(rng.integers(2**53, size=[*self._sizes.values()]), dims=[*self._sizes])
-        return self._at(seeds.expand_dims(replicate=size), "simulated", replicate)
+        def fill(block: Transformed, draws: slice, rows: slice) -> None:
+            # Blocks are worked on in any order, so each takes the seed of its first distribution.
+            own = np.random.default_rng(seeds[draws.start, rows.start])
+            for run in blocks.runs(size, max(blocks.SAMPLES // seeds[draws, rows].size, 1)):
+                part = result[draws, rows, run]
+                draw, row, _ = np.indices(part.shape)
+                part[:] = block.sample(own, draw.ravel(), row.ravel()).reshape(part.shape)
+
+        self._visit(fill)
+        return self._label(result, xr.DataArray(0).expand_dims(replicate=size), "simulated")
 
     def to_numpyro(self) -> Any:
         """These distributions as one of NumPyro's, whose batch has this prediction's dimensions.
@@ -235,7 +240,7 @@ class Prediction:
     def _at(
         self, points: xr.DataArray, name: str, compute: Callable[[Transformed, Floats], Floats]
     ) -> xr.DataArray:
-        """`compute` on every block, with the dimensions of `points` that are not ours made one."""
+        """Call `compute` on every block. It sees the extra dimensions of `points` as one axis."""
         for dim, size in self._sizes.items():
             if points.sizes.get(dim, size) != size:
                 raise InputError(
@@ -246,7 +251,14 @@ class Prediction:
         sizes = {**self._sizes, **extra}
         width = math.prod(extra.values())
         grid = points.variable.set_dims(sizes).values.reshape(self._shape_for(width))
-        result = self._by_block(width, lambda block, draws, rows: compute(block, grid[draws, rows]))
+        result = np.empty(grid.shape)
+
+        def fill(block: Transformed, draws: slice, rows: slice) -> None:
+            for run in blocks.runs(width, blocks.POINTS):
+                result[draws, rows, run] = compute(block, grid[draws, rows, run])
+
+        if result.size:
+            self._visit(fill)
         return self._label(result, points, name)
 
     def _label(self, result: Floats, points: xr.DataArray, name: str) -> xr.DataArray:

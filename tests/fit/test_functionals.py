@@ -1,5 +1,7 @@
 """Functionals of known distributions."""
 
+import tracemalloc
+
 import arviz as az
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ import xarray as xr
 from scipy import integrate, optimize, special, stats
 
 import drbart as db
+from drbart._distributions import blocks
 from tests.known import CHAINS, DRAWS, known_fit, normal
 
 RNG = np.random.default_rng(0)
@@ -105,6 +108,27 @@ def test_points_without_labels_are_paired_in_order():
     np.testing.assert_allclose(found.transpose("k", ...), expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("method", ["pdf", "logpdf", "cdf", "sf", "quantile"])
+def test_memory_grows_with_the_points_only_as_the_result_does(method, monkeypatch):
+    monkeypatch.setattr(blocks, "POINTS", 16)
+    answer, peaks = getattr(FIT.predict(ROWS).pooled(), method), []
+    for count in 16, 16, 400:  # The first call compiles.
+        tracemalloc.start()
+        found = answer(points := np.linspace(0.01, 0.99, count))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 2 * peaks[1]
+    np.testing.assert_allclose(found[:, 5::50], answer(points[5::50]), rtol=1e-6)
+
+
+def test_a_sample_that_is_drawn_in_parts_does_not_repeat_itself(monkeypatch):
+    monkeypatch.setattr(blocks, "SAMPLES", 300)
+    pooled = FIT.predict(ROWS).pooled()
+    values = pooled.sample(1050, seed=0)
+    assert len(np.unique(values)) == values.size
+    assert stats.kstest(pooled.cdf(values).values.ravel(), "uniform").pvalue > 1e-3
+
+
 def test_unrelated_draws_are_never_paired():
     whole, fewer = FIT.predict(ROWS).mean(), FIT.predict(ROWS, draws=16).mean()
     one_chain = FIT.predict({**ROWS, "a": whole[:1]}).mean()
@@ -161,6 +185,13 @@ def test_a_numpyro_distribution_is_the_same_distribution(settings):
         assert integrate.quad(average.pdf, -1, 0.7, epsabs=1e-4)[0] == pytest.approx(
             average.cdf([-1, 0.7]).diff("y").item(), abs=1e-4
         )
+
+
+@pytest.mark.parametrize("settings", TRANSFORMS[:2])
+def test_no_rows_make_an_empty_numpyro_distribution(settings):
+    empty = known_fit(TABLE, FIT._posterior.formula, **settings).predict(ROWS[:0])
+    assert empty.to_numpyro().batch_shape == (CHAINS, DRAWS, 0)
+    assert empty.pooled().to_numpyro().log_prob(0.7).shape == (0,)
 
 
 @pytest.mark.parametrize(
