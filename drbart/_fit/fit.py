@@ -20,9 +20,10 @@ from drbart._fit.arviz import inference_data
 from drbart._fit.groups import data_groups
 from drbart._fit.importance import importance
 from drbart._fit.mixing import monitored_quantiles
+from drbart._fit.points import labelled, with_point_index
 from drbart._fit.pointwise import is_large, log_likelihood, posterior_predictive
 from drbart._fit.posterior import Decomposable, Posterior
-from drbart._fit.prediction import Prediction, labelled
+from drbart._fit.prediction import Prediction
 from drbart._fit.scores import scores
 from drbart._fit.storage import write_fit
 from drbart._fit.summary import summary_html
@@ -150,7 +151,8 @@ class Fit:
         parts = self._posterior.decompose(target.covariates, target.draws, points)
         parts = parts.coarsen(draw=target.shape[1]).construct(draw=("chain", "draw"))
         label = "row", target.index.to_numpy()
-        return parts.assign_coords(target.coords).assign_coords(u=points, label=label)
+        parts = parts.assign_coords(target.coords).assign_coords(u=points, label=label)
+        return with_point_index(parts, "u")
 
     def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
         """A longer fit, from where the chains stopped. This one is not changed.

@@ -21,7 +21,8 @@ def monitored_quantiles(posterior: Posterior, training: Training) -> xr.DataArra
     """Identified quantities on which to judge convergence: (chain, draw, point, level)."""
     rows = training.representative_rows
     quantiles = Prediction(Target.at(posterior, training, rows)).quantile(MONITORED_LEVELS)
-    return quantiles.drop_vars("label").rename(row="point").assign_coords(point=range(len(rows)))
+    coords = {"point": range(len(rows)), "level": list(MONITORED_LEVELS)}
+    return quantiles.drop_vars("label").rename(row="point").assign_coords(coords)
 
 
 def unconverged(rhat: xr.DataArray, ess: xr.DataArray) -> xr.DataArray:

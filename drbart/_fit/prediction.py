@@ -14,12 +14,12 @@ from drbart._distributions.hdr import highest_density
 from drbart._distributions.protocol import Normals
 from drbart._distributions.transformed import Transformed
 from drbart._errors import DataWarning, InputError, warn
+from drbart._fit.points import Points, labelled, point_dims, with_point_index
 from drbart._fit.target import Target
 from drbart._floats import Floats
 from drbart._memory import check_memory
 
 Result = TypeVar("Result")
-Points = ArrayLike | xr.DataArray
 
 _BOUNDS = ["lower", "upper"]
 
@@ -259,7 +259,8 @@ class Prediction:
 
         if result.size:
             self._visit(fill)
-        return self._label(result, points, name)
+        guarded = [dim for dim in point_dims(points) if dim in extra]
+        return with_point_index(self._label(result, points, name), *guarded)
 
     def _label(self, result: Floats, points: xr.DataArray, name: str) -> xr.DataArray:
         """With our dimensions, and then the others of `points`."""
@@ -274,20 +275,3 @@ class Prediction:
         if "row" in self._sizes:
             coords["label"] = ("row", self._index.to_numpy())
         return xr.DataArray(result.reshape([*sizes.values()]), coords, list(sizes), name)
-
-
-def labelled(given: Points, dim: str) -> xr.DataArray:
-    """An argument as floats, along `dim` if it is a plain list."""
-    try:
-        values = np.asarray(given, dtype=float)
-    except (TypeError, ValueError):
-        raise InputError(f"{dim} should be a number, a list of numbers or a DataArray.") from None
-    if np.isnan(values).any():
-        raise InputError(f"{dim} has missing values (NaN). Remove them.")
-    if isinstance(given, xr.DataArray):
-        return given.copy(data=values)
-    if values.ndim > 1:
-        raise InputError(
-            f"{dim} has {values.ndim} dimensions without names. Pass a flat list, or a DataArray."
-        )
-    return xr.DataArray(values, {dim: values}, [dim] * values.ndim)

@@ -13,7 +13,7 @@ from drbart._arguments import probability, whole_number
 from drbart._errors import InputError
 from drbart._fit.band import band
 from drbart._fit.fit import Fit
-from drbart._fit.prediction import labelled
+from drbart._fit.points import labelled
 from drbart.plots._rows import Slice, response_grid
 from drbart.plots._style import (
     COLOURS,

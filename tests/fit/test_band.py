@@ -66,7 +66,7 @@ def test_too_few_independent_draws_for_a_simultaneous_band_draw_a_warning(draws,
     values = rough_curves(np.random.default_rng(0), draws, memory)
     with pytest.warns(db.ConvergenceWarning, match=rf"too few draws \({draws}\).*fit.extend"):
         band = db.band(values, prob, simultaneous="y")
-    assert np.isfinite(band.to_array()).all()
+    assert np.isfinite(band.to_dataarray()).all()
 
 
 def test_a_single_draw_is_its_own_band():
