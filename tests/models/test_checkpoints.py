@@ -72,6 +72,7 @@ def test_a_run_that_is_interrupted_in_warm_up_and_in_sampling_ends_the_same(
         assert same(MODEL.fit(data, **settings), fit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 def test_a_run_of_no_fixed_length_goes_on_through_its_stages(data, ctrl_c, tmp_path, monkeypatch):
     monkeypatch.setattr(posterior, "sweep_cap", lambda rows: 1500)

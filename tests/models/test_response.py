@@ -45,6 +45,7 @@ def in_sample(fit):
     return special.logsumexp(values, (0, 1), 1 / np.prod(values.shape[:2]))
 
 
+@pytest.mark.slow
 def test_rounded_values_are_fitted_and_scored_as_intervals(tmp_path):
     fit, table = fitted({"y": 2.5 * np.round(2.5 * (STEP + NORMAL) / 2.5)})
     assert fit.model.resolution == 2.5
@@ -62,9 +63,8 @@ def test_rounded_values_are_fitted_and_scored_as_intervals(tmp_path):
     assert survives_saving(fit, table, tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("digits", "near"), [(0, 0.5), (2, 0.25), pytest.param(15, 0.25, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("digits", "near"), [(0, 0.5), (2, 0.25), (15, 0.25)])
 def test_a_mass_at_zero_gets_its_share_and_does_not_collapse(digits, near):
     y = np.where(UNIFORM < 0.6, 0, np.exp(3 + NORMAL / 2)).round(digits)
     fit, _ = fitted({"y": y})
@@ -121,6 +121,7 @@ def test_quantiles_are_recovered_under_censoring(side, tmp_path):
     assert survives_saving(fit, table, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "inverse", "forward"),
     [
@@ -164,6 +165,7 @@ def test_under_a_transform_one_wild_outlier_does_not_ruin_the_rest():
     assert scores.log_density.mean() > truth.mean() - 0.03
 
 
+@pytest.mark.slow
 def test_two_modes_weighted_four_to_one_come_out_so(tmp_path):
     high = np.arange(ROWS) % 2 == 1
     fit, table = fitted({"y": NORMAL + 8 * high, "w": np.where(high, 25, 100)}, weights="w")
