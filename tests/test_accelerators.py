@@ -62,14 +62,10 @@ def spy(monkeypatch, module, names):
     return waiting
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize(
-    "settings",
-    [
-        {"resolution": 0.5},
-        pytest.param({"preset": "paper"}, marks=pytest.mark.slow),
-        pytest.param({"location": db.Forest(soft=True)}, marks=pytest.mark.slow),
-    ],
+    "settings", [{"resolution": 0.5}, {"preset": "paper"}, {"location": db.Forest(soft=True)}]
 )
 def test_sampling_lowers_for_cuda(data, monkeypatch, settings):
     compiled = runner.compiled
@@ -79,6 +75,7 @@ def test_sampling_lowers_for_cuda(data, monkeypatch, settings):
         db.DRBART(response="y", **settings).fit(table, **RUN)
 
 
+@pytest.mark.slow
 def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch, request):
     def answers():
         pred = fit.predict({"x": [0.1, 0.5, 0.8]}, draws=4)

@@ -21,7 +21,9 @@ from drbart.sklearn import DRBARTRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 
-PARTS = {"location": db.Forest(trees=10), "scale": db.Constant()}
+# These are not the defaults, but they run the default's compiled code.
+PARTS = {"location": db.Forest(shrinkage=3), "scale": db.Forest(min_leaf_rows=8)}
+FEW_TREES = {"location": db.Forest(trees=10), "scale": db.Constant()}
 RUN = {"num_warmup": 100, "num_samples": 50, "num_chains": 1}
 
 rng = np.random.default_rng(0)
@@ -167,7 +169,7 @@ CANNOT_APPLY = dict.fromkeys(TWO_VALUED, "its y has two values, which have no de
 
 
 @pytest.mark.release
-@parametrize_with_checks([small()], expected_failed_checks=lambda _: CANNOT_APPLY)
+@parametrize_with_checks([small(**FEW_TREES)], expected_failed_checks=lambda _: CANNOT_APPLY)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
@@ -180,7 +182,7 @@ class WithSpreadResponse(DRBARTRegressor):
 
 @pytest.mark.release
 def test_the_checks_with_two_values_pass_once_those_are_spread():
-    checks = estimator_checks_generator(WithSpreadResponse(**PARTS, **RUN))
+    checks = estimator_checks_generator(WithSpreadResponse(**FEW_TREES, **RUN))
     chosen = [
         (estimator, check) for estimator, check in checks if check.func.__name__ in TWO_VALUED
     ]

@@ -19,7 +19,7 @@ from scipy import special, stats
 import drbart as db
 from drbart._cli import main
 
-pytestmark = pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")]
 
 ROWS, NOISE, Z_LIMIT = 150, 0.3, 4.5
 SHIFTS = {"a": 0.0, "b": 1.5, "c": -1.0}
@@ -51,7 +51,7 @@ def fits(table):
         return {family: model.fit(table, **RUN) for family, model in MODELS.items()}
 
 
-@pytest.fixture(scope="module", params=[*MODELS, pytest.param("sbartds", marks=pytest.mark.slow)])
+@pytest.fixture(scope="module", params=[*MODELS, "sbartds"])
 def fit(request, table):
     if request.param in MODELS:
         return request.getfixturevalue("fits")[request.param]

@@ -159,6 +159,7 @@ def solve(regression, tree, target, heaps):
     return regression.solve(tree, target, tree.value, make_room(heaps, toy.LIVE))[0]
 
 
+@pytest.mark.slow
 def test_more_room_goes_on_with_the_same_rejections():
     """Fresh random numbers after an overflow would favour short runs of rejections."""
     state, y = draw_joint(np.random.default_rng(0))

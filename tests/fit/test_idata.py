@@ -56,6 +56,7 @@ def test_arviz_works_on_it_directly(fit, data):
     loo = az.loo(fit.idata)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert 0 < fit.score(data).log_density.sum() - elpd < 80
-    blind = db.DRBART(response="y", covariates=[]).fit(data, **SHORT)
+    shuffled = data.assign(x=np.random.default_rng(0).permutation(data.x))
+    blind = db.DRBART(response="y").fit(shuffled, **SHORT)
     assert az.compare({"blind": blind.idata, "with x": fit.idata}).index[0] == "with x"
     assert az.plot_trace(fit.idata) is not None

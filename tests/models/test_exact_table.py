@@ -7,6 +7,7 @@ import itertools
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 
 import drbart as db
@@ -64,6 +65,7 @@ def exact_moments():
     return (moments / total).T.ravel()
 
 
+@pytest.mark.slow
 def test_gaps_levels_rounding_censoring_and_weights_give_the_exact_posterior():
     tree = {"trees": 1, "latent": False, "max_depth": 1, "min_leaf_rows": 0}
     fixed = {"covariates": [], "log_variance_precision": 1e6, "bandwidth": NOISE}

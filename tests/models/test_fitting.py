@@ -124,9 +124,9 @@ def test_extending_equals_one_longer_run_also_after_loading(fit, data, tmp_path)
 
 @pytest.mark.slow
 def test_a_default_fit_runs_until_its_quantiles_converge():
-    table = {"y": np.random.default_rng(0).normal(size=40)}
-    fit = MODEL.fit(table, progress=False)
-    monitored = fit._groups["posterior"]["conditional_quantile"]
+    table = {"y": np.random.default_rng(0).normal(size=40), "unused": np.arange(40)}
+    fit = db.DRBART(response="y", covariates=[]).fit(table, progress=False)
+    monitored = fit.idata.posterior["conditional_quantile"]
     rhat, ess = convergence.rhat_and_ess(monitored)
     assert rhat.max() <= 1.01
     assert ess.min() >= 400

@@ -7,8 +7,10 @@ import drbart as db
 from drbart._trees.heap import NO_SPLIT
 from tests.trees import plain
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.parametrize("preset", ["adaptive", pytest.param("paper", marks=pytest.mark.slow)])
+
+@pytest.mark.parametrize("preset", ["adaptive", "paper"])
 def test_invariants(preset):
     data = db.datasets.PaperSimulation().sample(1000, seed=0)
     # Covariates that are fine, coarse, constant, and open to one forest only.

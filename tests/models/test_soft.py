@@ -12,6 +12,8 @@ from tests.models.test_response import in_sample, survives_saving
 from tests.sampler import toy
 from tests.trees import plain
 
+pytestmark = pytest.mark.slow
+
 ROWS, LIMIT = 1000, 3.5
 SHIFTS = {"a": 0.0, "b": 1.0, "c": -0.5}
 NEW = pd.DataFrame({"x": [0.1, 0.5, 0.9, np.nan], "ward": ["a", "b", "c", "a"]})

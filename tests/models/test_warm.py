@@ -41,6 +41,7 @@ def check_running_values(states, rows):
             np.testing.assert_allclose(running[:rows], fresh[:rows], rtol=2e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_sweep_from_a_warm_start_already_fits_rows_that_it_had_not_seen(started):
     model = db.DRBART(response="y")
     fit, states = started(model, DATA)
@@ -71,6 +72,7 @@ def test_what_was_learned_of_categories_carries_over(started, settings):
         assert state.fitted.residual[: len(DATA)].std() < 0.3 * state.response[: len(DATA)].std()
 
 
+@pytest.mark.slow
 def test_outliers_are_in_every_subsample():
     table = DATA.assign(y=np.where(DATA.index == 700, 1e4, DATA.y))
     problem = db.DRBART(response="y").fit(table, **ONE_SWEEP)._posterior.problem
