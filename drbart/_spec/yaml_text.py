@@ -29,7 +29,7 @@ class _Loader(yaml.SafeLoader):
         super().__init__(text)
         self._depth = self._values = self._characters = 0
 
-    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         event = self.peek_event()
         if isinstance(event, yaml.AliasEvent) and event.anchor in self.anchors:
             self._count_again(self.anchors[event.anchor], self._depth, event.start_mark)
@@ -71,6 +71,19 @@ class _Loader(yaml.SafeLoader):
                 seen.add(key.value)
         mapping = super().construct_mapping(node, deep)
         return {str(key): value for key, value in mapping.items()}
+
+    def construct_number(self, node: yaml.ScalarNode) -> Any:
+        """As a person means it. To YAML 1.1, which PyYAML follows, 010 is 8 and 1:30 is 90."""
+        text = self.construct_scalar(node)
+        if ":" in text:
+            return text
+        if node.tag.endswith("float"):
+            return self.construct_yaml_float(node)
+        return int(text.replace("_", ""), 0 if re.search("[xb]", text) else 10)
+
+
+for _tag in "int", "float":
+    _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_number)
 
 
 def dump_settings(settings: dict[str, Any]) -> str:
@@ -120,6 +133,11 @@ def read_settings(path: PathLike) -> dict[str, Any]:
         reason = str(error).splitlines()[0]
         raise InputError(
             f"Cannot read the model file '{path}': {reason}. It should be YAML, saved as UTF-8."
+        ) from None
+    except (AttributeError, LookupError, TypeError):
+        # PyYAML trips in these ways on a value that is not what its tag says, as in "!!bool x".
+        raise InputError(
+            f"The model file '{path}' has a value that does not fit its tag (!!). Remove the tag."
         ) from None
     if not isinstance(settings, dict):
         raise InputError(

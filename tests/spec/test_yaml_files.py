@@ -1,4 +1,8 @@
+import contextlib
+
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 
 import drbart as db
 
@@ -21,6 +25,55 @@ def test_aliases_and_long_lists_are_within_the_limits(tmp_path):
     names = tuple(f"x{i}" for i in range(2000))
     text = f"response: y\ncovariates: &all [{', '.join(names)}]\nscale: {{covariates: *all}}"
     assert load(tmp_path, text.encode()).scale.covariates == names
+
+
+@pytest.mark.parametrize(
+    ("text", "number"),
+    [("010", 10), ("+0_10", 10), ("!!int 010", 10), ("09", 9), ("010.5", 10.5), ("1e-3", 0.001)],
+)
+def test_a_number_is_decimal_despite_a_leading_zero(tmp_path, text, number):
+    assert load(tmp_path, f"response: y\nresolution: {text}".encode()).resolution == number
+
+
+@pytest.mark.parametrize("text", ["1:30", "1:30.5", "no", "2024-01-31"])
+def test_nothing_else_becomes_a_number(tmp_path, text):
+    with pytest.raises(db.InputError, match="'resolution' should be"):
+        load(tmp_path, f"response: y\nresolution: {text}".encode())
+
+
+def test_names_that_look_like_numbers_come_back(tmp_path):
+    model = db.DRBART(response="010", covariates=["1:30", "no", "09", "1e3", "0x1F"])
+    assert load(tmp_path, model.to_yaml().encode()) == model
+
+
+KEYS = [*db.DRBART.model_fields, *db.Forest.model_fields, "format_version", "lower", "<<", "? [a]"]
+VALUES = st.recursive(
+    st.sampled_from(
+        [
+            *("y", "0", "-1", "010", "0b_", "1e999", ".nan", "9" * 5000, "~", "no", "=", "''"),
+            *("2024-13-45", "&a x", "*a", "dpmm", "paper", "logit", "constant", '"\\ud800"', "|"),
+            *(f"!!{tag} x" for tag in ("int", "bool", "timestamp", "binary", "map", "set", "omap")),
+            *("!!float ''", "!!binary aGk=", "!!set {a}", "!!python/name:os.system", "\n- a"),
+        ]
+    ),
+    lambda inner: (
+        st.lists(inner, max_size=2).map(lambda items: f"[{', '.join(items)}]")
+        | st.builds("{{{}: {}}}".format, st.sampled_from(KEYS), inner)
+    ),
+    max_leaves=3,
+)
+LINES = st.builds("{}: {}\n".format, st.sampled_from(KEYS), VALUES).map(str.encode)
+
+
+@settings(max_examples=200)
+@given(
+    st.binary() | st.lists(LINES, max_size=2).map(lambda lines: b"".join(lines) + b"response: y")
+)
+@example(b"response: !!bool x")
+@example(b"response: !!timestamp x")
+def test_any_bytes_give_a_model_or_an_input_error(tmp_path_factory, content):
+    with contextlib.suppress(db.InputError):
+        assert load(tmp_path_factory.getbasetemp(), content).response is not None
 
 
 def doubling(first, step):
