@@ -106,7 +106,7 @@ def learn_covariates(
         codebook.append(Covariate(name, column.kind, column.levels, gaps))
         matrix[:, position] = column.values
     if remarks:
-        warn(f"{_first(remarks)} To leave a column out, list the covariates.", DataWarning)
+        warn(f"{first_remarks(remarks)} To leave a column out, list the covariates.", DataWarning)
     return tuple(codebook), matrix
 
 
@@ -131,7 +131,7 @@ def match_covariates(
     if not remarks:
         return Covariates(matrix)
     outcome = "Those predictions average over the values that the training rows had."
-    warn(f"{_first(remarks)} {outcome}", DataWarning)
+    warn(f"{first_remarks(remarks)} {outcome}", DataWarning)
     return Covariates(matrix, unseen, donors)
 
 
@@ -168,5 +168,5 @@ def _rows(which: NDArray[np.bool_]) -> str:
     return counted(np.count_nonzero(which), "row")
 
 
-def _first(remarks: list[str], most: int = 6) -> str:
+def first_remarks(remarks: list[str], most: int = 6) -> str:
     return " ".join(remarks[:most]) + f" And {len(remarks) - most:,} more." * (len(remarks) > most)

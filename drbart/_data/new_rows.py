@@ -1,11 +1,76 @@
-"""A table to predict or score, read as the training table was."""
+"""A table to predict or score, set beside the training rows: its notation and its range."""
 
+import numpy as np
+import pandas as pd
+
+from drbart._data.covariates import Covariate, first_remarks
+from drbart._data.decode import decode_column
 from drbart._data.training import Training
+from drbart._errors import DataWarning, counted, warn
+from drbart._floats import Floats
 from drbart._tables.column import UNRECORDED
 from drbart._tables.sheet import Sheet, Table, open_table
+
+FAR_OUTSIDE = "far outside the training range"
+
+_TAIL_VALUES = 10
+_MOST_RANGES = 20
 
 
 def open_new_table(data: Table, training: Training) -> Sheet:
     """Text that can be read in two ways, such as 1.200 or 58:30, means what it did in fitting."""
-    names = training.response_name, *training.covariate_names
-    return open_table(data, {**dict.fromkeys(names, UNRECORDED), **training.notations})
+    expected = dict.fromkeys(training.covariate_names, UNRECORDED)
+    return open_table(data, {**expected, **training.notations})
+
+
+def warn_of_extrapolation(values: Floats, training: Training) -> None:
+    """One warning for all the covariates in which new rows (row, covariate) lie far outside."""
+    remarks = []
+    for covariate, new, seen in zip(
+        training.codebook, values.T, training.covariates.T, strict=True
+    ):
+        if covariate.kind not in ("number", "date", "duration"):
+            continue
+        seen = seen[~np.isnan(seen)]
+        if not len(seen) or not np.any((new < seen.min()) | (new > seen.max())):
+            continue
+        far = new[(new > _reach(seen)) | (new < -_reach(-seen))]
+        if len(far):
+            low, high, first = (_shown(covariate, v) for v in (seen.min(), seen.max(), far[0]))
+            remarks.append(
+                f"Column {covariate.name!r} is {FAR_OUTSIDE}, {low} to {high}, in "
+                f"{counted(len(far), 'row')} (the first has {first})."
+            )
+    if remarks:
+        warn(
+            f"{first_remarks(remarks)} The data say nothing of such rows, and the intervals do not "
+            "allow for that. Check the values and their units.",
+            DataWarning,
+        )
+
+
+def _reach(values: Floats) -> float:
+    """The greatest value that another row from the same source could well have.
+
+    It is half a range above the greatest value, and further if the values are few or their upper
+    tail is long. The constants were chosen by false alarms on random splits of real tables.
+    """
+    values = np.sort(values)
+    top, width = values[-1], values[-1] - values[0]
+    if width == 0:
+        return top + max(abs(top), 1)  # A rare indicator may have been zero throughout.
+    quartile = values[len(values) // 4]
+    excesses = values[values > quartile] - quartile
+    tail = np.log(excesses[-min(_TAIL_VALUES, len(excesses) // 2) - 1 :])
+    # Hill's estimate: in a Pareto tail, the logs of the greatest values lie about this far apart.
+    spacing = np.mean(tail[1:] - tail[0]) if len(tail) > 1 else 0
+    for_tail = (top - quartile) * np.expm1(min(5 * spacing, 50))
+    for_few = 25 / max(len(excesses), 1) * width
+    return top + min(width / 2 + for_few + for_tail, _MOST_RANGES * width)
+
+
+def _shown(covariate: Covariate, value: float) -> str:
+    if covariate.kind == "number":
+        return f"{value:g}"
+    (time,) = pd.Series(decode_column(covariate, np.array([value])))
+    return str(time).removesuffix(" 00:00:00")

@@ -1,5 +1,7 @@
 """What is known of each row's response: its value, perhaps rounded, or bounds on it."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,7 +14,16 @@ from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
+from drbart._tables.dates import is_date
 from drbart._tables.sheet import Sheet
+
+_LIMIT = re.compile(
+    r"(?:[<>≤≥]|(?:less|more|greater) than|below|above|under|over).*"
+    r"|[\d.,]+ ?(?:\+|(?:[-–]|to) ?[\d.,]+)"
+    r"|n\.?d\.?|bdl|bl[oq]q?|[lu]?lo[dq]|not detected|trace",
+    re.IGNORECASE,
+)
+"""How people write a value that is known only by its bounds: <0.006, 100+, 10-20 or ND."""
 
 
 @dataclass(frozen=True)
@@ -56,13 +67,14 @@ class Response:
 
 def read_response(sheet: Sheet, model: ModelSpec, censoring: Censoring | None) -> Response:
     """For every row of the table. One with neither a value nor a bound is unbounded."""
-    value = _values(sheet, model.response)
     names = (censoring.lower, censoring.upper) if censoring else (None, None)
     lower, upper = (_bound(sheet, *pair) for pair in zip(names, (-np.inf, np.inf), strict=True))
     if names[0] is not None and names[1] is not None:
         fault = f"above the upper bound in {names[1]!r}"
         sheet.refuse(names[0], lower > upper, fault, "Correct them, or swap the two columns.")
-    observed = np.isinf(lower) & np.isinf(upper) & ~np.isnan(value)
+    bounded = np.isfinite(lower) | np.isfinite(upper)
+    value = _values(sheet, model.response, bounded)
+    observed = ~bounded & ~np.isnan(value)
     return Response(np.where(observed, value, lower), np.where(observed, value, upper))
 
 
@@ -117,19 +129,42 @@ def check_variety(response: Response, transform: Transform, name: str) -> None:
         raise InputError(f"The response {name!r} varies by less than 1e-150. Rescale it.")
 
 
-def _values(sheet: Sheet, name: str) -> Floats:
-    try:
+def _values(sheet: Sheet, name: str, bounded: NDArray[np.bool_]) -> Floats:
+    """A row with a bound does not use its value, so that may be text such as <0.006."""
+    with suppress(InputError):
         return checked(sheet, name, sheet.read(name, "number").values)
+    try:
+        return checked(sheet, name, sheet.read(name, "number", skip=bounded).values)
     except InputError:
         if name in sheet.names and len(levels := sheet.read(name, "category").levels) == 2:
             raise _not_a_classifier(name, levels) from None
+        remedy = (
+            "These rows are censored, and leaving them out would bias the fit. Put their limits "
+            "in columns of their own, and name those in censoring=Censoring(upper=...) for a value "
+            "below a limit, or lower=... for one above (--upper or --lower on the command line)."
+        )
+        _refuse_limits(sheet, name, remedy, bounded)
         raise
+
+
+def _refuse_limits(
+    sheet: Sheet, name: str, remedy: str, skip: NDArray[np.bool_] | None = None
+) -> None:
+    texts = sheet.read(name, "category", skip=skip)
+    limits = [
+        i for i, level in enumerate(texts.levels) if _LIMIT.fullmatch(level) and not is_date(level)
+    ]
+    sheet.refuse(name, np.isin(texts.values, limits), "a limit and not a number", remedy)
 
 
 def _bound(sheet: Sheet, name: str | None, none: float) -> Floats:
     if name is None:
         return np.full(len(sheet), none)
-    values = sheet.read(name, "number").values
+    try:
+        values = sheet.read(name, "number").values
+    except InputError:
+        _refuse_limits(sheet, name, "Write the number alone in a column of bounds.")
+        raise
     values = checked(sheet, name, np.where(values == none, np.nan, values))
     return np.where(np.isnan(values), none, values)
 

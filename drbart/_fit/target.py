@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from drbart._arguments import whole_number
 from drbart._data.covariates import Covariates, match_covariates
-from drbart._data.new_rows import open_new_table
+from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.training import Training
 from drbart._distributions.blocks import Averaged
 from drbart._distributions.protocol import Conditionals
@@ -64,6 +64,7 @@ class Target:
             data = {**data, **first}
         sheet = open_new_table(data, training)
         covariates = match_covariates(sheet, training.codebook, training.sampled.covariates, rows)
+        warn_of_extrapolation(covariates.values, training)
         by_position = {
             training.covariate_names.index(name): np.broadcast_to(
                 column.values.reshape(math.prod(shape), -1), (math.prod(shape), len(sheet))

@@ -1,5 +1,6 @@
 """Scores of every row under a fit that did not see it."""
 
+import warnings
 from numbers import Number
 from typing import Any
 
@@ -9,9 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from drbart._arguments import checked_seed, whole_number
 from drbart._data.decode import decode_training
+from drbart._data.new_rows import FAR_OUTSIDE
 from drbart._data.response import read_response
 from drbart._data.training import MIN_ROWS, read_training
-from drbart._errors import InputError, counted
+from drbart._errors import DataWarning, InputError, counted
 from drbart._fit.scores import signed
 from drbart._interrupts import whole_fits_only
 from drbart._spec.model import ModelSpec
@@ -53,12 +55,15 @@ def cross_validate(
             f"{MIN_ROWS}. Use more folds."
         )
     complete: Any = training.complete(model)
-    scores = [
-        complete.fit(table[codes != fold], seed=seed, **settings).score(
-            table[codes == fold], seed=(seed + fold) % 2**64
-        )
-        for fold in range(codes.max() + 1)
-    ]
+    with warnings.catch_warnings():
+        # A table's most extreme row is outside the range of the others, and is no mistake.
+        warnings.filterwarnings("ignore", f".*{FAR_OUTSIDE}", DataWarning)
+        scores = [
+            complete.fit(table[codes != fold], seed=seed, **settings).score(
+                table[codes == fold], seed=(seed + fold) % 2**64
+            )
+            for fold in range(codes.max() + 1)
+        ]
     in_order = np.argsort(np.argsort(codes, kind="stable"))
     return signed(pd.concat(scores).iloc[in_order].assign(fold=labels), training.response)
 

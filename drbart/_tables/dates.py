@@ -42,15 +42,18 @@ _FORMS = [
         rf"{_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}",
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ]{_DAY}",
         r"(?P<year>\d{4})年(?P<month>\d\d?)月(?P<day>\d\d?)日",
-        r"(?P<year>[12]\d{3})-(?P<month>0[1-9]|1[0-2])",
-        r"(?P<year>[12]\d{3})[- ]?Q(?P<quarter>[1-4])",
-        rf"{_NAME}[- ](?P<year>\d{{4}})",
+        r"(?P<year>[12]\d{3})[-/M](?P<month>0?[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>(?:19|20)\d\d)",
+        r"(?P<year>[12]\d{3})[-/ ]?Q(?P<quarter>[1-4])",
+        r"Q(?P<quarter>[1-4])[-/ ](?P<year>[12]\d{3})",
+        rf"(?P<year>\d{{4}})[-/ ]{_NAME}",
+        rf"{_NAME},?[-/ ]?(?P<year>\d{{4}})",
     )
 ]
 _DATE_LIKE = re.compile(
     r"(?:\d{4}-\d\d-\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})[T ,]+\d.*"  # With a named time zone, say.
     r"|\d\d?[-. ]+[^\W\d]{3,9}\.?[- ]\d{4}"  # With the month in another language.
-    rf"|{_NAME}-\d\d",
+    rf"|{_NAME}[-/]\d\d|[12]\d{{3}}-?W\d\d?",  # 2024-W05 is read, by Python.
     re.IGNORECASE,
 )
 """These cannot be read, and must not pass for categories."""
@@ -71,6 +74,12 @@ def seconds(times: NDArray[Any]) -> Floats:
 def is_date(text: str) -> bool:
     """Whether it has the form of one. It may still be impossible to read."""
     return bool(_DATE_LIKE.fullmatch(text) or _match(text))
+
+
+def is_season(value: Any) -> bool:
+    """A school year such as 2011/12 is no month."""
+    match = re.fullmatch(r"(\d{4})/(\d\d)", value) if isinstance(value, str) else None
+    return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def _match(text: str) -> re.Match[str] | None:

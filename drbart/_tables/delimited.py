@@ -1,6 +1,7 @@
 """Text files of separated values."""
 
 import io
+from collections.abc import Collection
 from functools import cache, cached_property
 from typing import Any
 
@@ -23,9 +24,9 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
-def read_delimited(content: bytes, path: PathLike) -> Source:
+def read_delimited(content: bytes, path: PathLike, known: Collection[str]) -> Source:
     text, guessed = decode(content, path)
-    file = _File(split(text, path), path)
+    file = _File(split(text, path, known), path)
     lines = file.records.lines[file.rows]
     labels = pd.RangeIndex(len(lines))
     marks, separator = cache(file.shown_marks), file.records.separator
@@ -33,6 +34,11 @@ def read_delimited(content: bytes, path: PathLike) -> Source:
     fields = file.records.fields[file.rows]
     source = trimmed(source, fields == 1, path)
     short = np.flatnonzero(fields[: len(source.labels)] < extent(file.records.header))
+    if len(short) and file.records.spaced:
+        raise InputError(
+            f"Line {lines[short[0]]} of '{path}' has fewer fields than its header, and spaces do "
+            "not show which is missing. Write NA in its place, or save the table as CSV."
+        )
     if len(short) and len(file.records.header) > 1:
         warn(
             f"'{path}' has {counted(len(short), 'line')} with fewer fields than its header (first "

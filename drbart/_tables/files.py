@@ -7,7 +7,7 @@ import lzma
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import IO, Any
 
 from drbart._errors import InputError, listing
@@ -30,7 +30,8 @@ _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _STATA = (b"<stata_dta>", *(bytes([v, order, 1]) for v in range(104, 116) for order in (1, 2)))
 
 
-def read_file(path: PathLike) -> Source:
+def read_file(path: PathLike, known: Collection[str]) -> Source:
+    """`known` are names of columns that the file is expected to have, if any."""
     file = existing_file(path, "data file")
     try:
         _check_size(file.stat().st_size, path)
@@ -52,7 +53,7 @@ def read_file(path: PathLike) -> Source:
         return read_parquet(content, path)
     if content.startswith(_STATA):
         return read_stata(content, path)
-    return read_delimited(content, path)
+    return read_delimited(content, path, known)
 
 
 def _unpacked(content: bytes, path: PathLike) -> bytes:

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import compress
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from drbart._tables.durations import is_duration, read_durations
 from drbart._tables.levels import assign_levels
 from drbart._tables.missing import is_missing
 from drbart._tables.source import Fault, Source, raise_if
+from drbart._tables.units import check_units
 
 _MEASURED: tuple[Kind, ...] = ("number", "date", "duration")
 _TYPES: dict[Kind, tuple[type, ...]] = {
@@ -28,7 +30,7 @@ _TYPES: dict[Kind, tuple[type, ...]] = {
 }
 _SURELY_A_WORD = re.compile(
     r"(?!jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun|inf|true|false"
-    r"|p\d+dt|pt\d)[a-z]",
+    r"|p\d+dt|pt\d|q[1-4])[a-z]",
     re.IGNORECASE,
 )
 """Saves trying every form of number, date and duration on a million names."""
@@ -132,18 +134,18 @@ def _measure(
     remedy = "Correct them, or leave the cells empty."
     if kind is None:
         raise_if(present & (shown == "complex"), "complex", "Take the real part or the modulus.")
-        if not present.any():
+        if not present.any() or all(map(dates.is_season, compress(distinct, present))):
             words = assign_levels(distinct, counts > 0, "category", (), source)
             return words if words.levels else words._replace(kind="number")
         kind = max(_MEASURED, key=lambda option: counts[shown == option].sum())
         fitting = shown == kind
         most_rows = 2 * counts[fitting].sum() >= counts[present].sum()
         if not most_rows and 2 * fitting.sum() <= present.sum():
-            numbers.refuse_units(distinct, present, _OR_DECLARE)
-            return assign_levels(distinct, counts > 0, "category", (), source)
+            doubt = check_units(distinct, counts * present, shown == "number", _OR_DECLARE)
+            return assign_levels(distinct, counts > 0, "category", (), source)._replace(doubt=doubt)
         remedy = f"{remedy} {_OR_DECLARE}"
     raise_if(present & (shown != kind), f"not a {kind}", remedy)
-    chosen = [value for value, keep in zip(distinct, present, strict=True) if keep]
+    chosen = list(compress(distinct, present))
     values: Floats = np.full(len(distinct), np.nan)
     try:
         if kind == "number":

@@ -46,7 +46,9 @@ def choose_mark(
     shown, notation = source.shown_marks(), own or Notation()
     if (remembered := notation.mark) is None:
         mark = _customary(texts, source)
-        return mark, not notation.recorded and mark not in shown.values()
+        # Between commas, "1,2" may be a list; in a single row it is no sign of a decimal comma.
+        contrary = table_mark(source) not in (mark, None) and len(source.labels) > 1
+        return mark, contrary or (not notation.recorded and mark not in shown.values())
     # A column that had the other mark in fitting too is no sign that the file's mark has changed.
     changed = {mark for key, mark in shown.items() if fitted.get(key, Notation()).mark != mark}
     confirmed = remembered in shown.values()
@@ -58,12 +60,12 @@ def choose_mark(
 
 def _customary(texts: Sequence[str], source: Source) -> Mark | None:
     """By the other columns and the separator alone."""
-    shown, has_comma = source.shown_marks().values(), any("," in text for text in texts)
-    if source.separator == ",":
-        return "," if has_comma and table_mark(source) == "," else "."
     # Decimals that are padded with zeros, as in 1.200, would be padded in 950 too.
     padded = any(re.search(r"\.\d\d0", text) for text in texts)
     like_thousands = padded and not all("." in text for text in texts)
-    if source.separator == ";" or has_comma or like_thousands:
+    unusual = like_thousands or any("," in text for text in texts)
+    if source.separator == ",":
+        return "," if unusual and table_mark(source) == "," else "."
+    if source.separator == ";" or unusual:
         return table_mark(source)
-    return None if "," in shown else "."
+    return None if "," in source.shown_marks().values() else "."

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from drbart._floats import Floats
-from drbart._tables.column import Column, Flags, Mark, Notation
+from drbart._tables.column import Column, Mark, Notation
 from drbart._tables.source import raise_if
 
 MarkChooser = Callable[[Sequence[str]], tuple[Mark | None, bool]]
@@ -16,12 +16,11 @@ MarkChooser = Callable[[Sequence[str]], tuple[Mark | None, bool]]
 
 TRUTH = {"true": 1, "false": 0}
 
-_CURRENCY = "[$€£¥₹]"
+CURRENCY = "[$¢£¥฿\u20a0-\u20c0]"
 _SPACES = " \xa0\u202f\u2009'’"
 _SIMPLE = re.compile(r"-?[0-9]+(?:([.,])[0-9]*)?(?:e[-+]?[0-9]+)?")
-_WITH_UNIT = re.compile(r"([-+\d.,][\d.,\s]*\d|\d)\s*(\D{1,12})")
 _NEVER = re.compile(r"[:/]|\d-")
-_DRESSED = re.compile(rf"([-+]?)(?:{_CURRENCY}\s?)?([-+]?[0-9.,].*?)(?:\s?{_CURRENCY})?")
+_DRESSED = re.compile(rf"([-+]?)(?:{CURRENCY}\s?)?([-+]?[0-9.,].*?)(?:\s?{CURRENCY})?")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -70,9 +69,9 @@ def _undressed(text: str) -> str:
 def read_numbers(values: Sequence[Any], choose_mark: MarkChooser) -> Column:
     """One decimal mark holds for the whole column."""
     texts = [value for value in values if isinstance(value, str)]
-    signs = re.findall(_CURRENCY, "".join(texts))
+    signs = re.findall(CURRENCY, "".join(texts))
     if len(set(signs)) > 1:
-        other = [bool(set(re.findall(_CURRENCY, str(value))) - {signs[0]}) for value in values]
+        other = [bool(set(re.findall(CURRENCY, str(value))) - {signs[0]}) for value in values]
         raise_if(other, "in a second currency", "Convert them to one.")
     for mark, rival in permutations(_WRITTEN_WITH):
         if any(parse(text, rival) is None for text in texts):
@@ -109,13 +108,3 @@ def _float(value: Any) -> float:
         return float(value)
     except OverflowError:
         return np.inf if value > 0 else -np.inf
-
-
-def refuse_units(values: Sequence[Any], present: Flags, otherwise: str) -> None:
-    """Measurements such as '12.5 kg' must not pass for categories, though a few doses may."""
-    split = [_WITH_UNIT.fullmatch(v) if isinstance(v, str) else None for v in values]
-    units = np.array([m[2] if m and is_number(m[1]) else "" for m in split], dtype=object)
-    found = units != ""
-    many = found.sum() > 20 and len(set(units[found])) <= 3
-    if 2 * found.sum() > present.sum() and (many or "%" in units):
-        raise_if(found, "written with a unit", f"Write the numbers alone. {otherwise}")

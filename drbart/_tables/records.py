@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any, NamedTuple
@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from drbart._errors import InputError
+from drbart._errors import DataWarning, InputError, warn
 from drbart._files import PathLike
-from drbart._tables.layout import TOP, extent, find_header
+from drbart._tables.layout import TOP, extent, find_header, is_datum
 
 _SEPARATORS = "\t;|,"
 """In order of preference: a comma is the likeliest to be part of a value."""
+
+_WRITTEN_BY_R = re.compile(r'\s*"[^"\n]*"(?: +"|\n"[^"\n]*" [^\s,;|])')
+_KEEPS_ITS_SPACES = re.compile(r'((?<!\S)"(?:[^"]++|"")*+"|^# .*)', re.MULTILINE)
 
 
 class Records(NamedTuple):
@@ -27,14 +30,19 @@ class Records(NamedTuple):
     """The line on which each record of the body starts."""
     fields: NDArray[np.int64]
     """How many fields each has: none on a blank line."""
+    spaced: bool = False
+    """Whether the file is separated by spaces, for which `body` has tabs."""
 
 
-def split(text: str, path: PathLike) -> Records:
+def split(text: str, path: PathLike, known: Collection[str]) -> Records:
+    """A header that is one of the `known` names of columns is not split at its spaces."""
     with _long_fields():
         if stated := re.match(r'"?sep=(.)"?\n', text):
             separator, text = stated[1], text[stated.end() - 1 :]
         else:
             separator = max(_SEPARATORS, key=lambda option: _regularity(text, option))
+            if _is_spaced(text, separator, known):
+                return _split(_with_tabs(text), "\t", path)._replace(spaced=True)
         if '" ' in text:
             text = _without_padding(text, separator)
         return _split(text, separator, path)
@@ -60,14 +68,79 @@ def _long_fields() -> Iterator[None]:
 
 
 def _regularity(text: str, separator: str) -> tuple[bool, float]:
-    """Whether the header splits, and the share of the lines below that split the same way."""
+    """Whether the header splits, and the share of the lines from there that split the same way."""
     records = sample(text, separator)
     top = find_header(records)
-    if top is None or len(records[top]) == 1:
+    labelled = top is not None and _row_names(text, records, top, separator)
+    if top is None or (len(records[top]) == 1 and not labelled):
         # With one column, a semicolon leaves any decimal commas whole.
         return False, separator == ";"
-    alike = [len(record) == len(records[top]) for record in records[top:] if record]
-    return True, sum(alike) / len(alike)
+    alike = [bool(labelled) or len(row) == len(records[top]) for row in records[top:] if row]
+    # One more line is counted, or else a last line that happens to split would be a perfect table.
+    return True, sum(alike) / (len(alike) + 1)
+
+
+def _row_names(text: str, records: list[list[str]], top: int, separator: str) -> str | None:
+    """Whether the rows begin with a label that has no name in the header: "sure" or "likely".
+
+    R's write.table does that. So does a header that lacks a name, or an unquoted decimal comma.
+    """
+    rows, width = [record for record in records[top + 1 :] if extent(record)], len(records[top])
+    labels = [row[0].strip() for row in rows]
+    widths = {len(row) for row in rows} | {max(map(extent, rows), default=0)}
+    if widths != {width + 1} or len(set(labels) - {""}) < len(rows):
+        return None
+    if all(line.startswith('"') for line in text.split("\n", TOP)[top:TOP] if line):
+        return "sure"
+    numbered = any(labels == [str(first + i) for i in range(len(rows))] for first in (0, 1))
+    if width == 1 and not (numbered and separator == "\t"):
+        return None
+    if separator == ",":
+        return "likely" if numbered and len(rows) > 2 else None
+    return "sure" if numbered else "likely"
+
+
+def _is_spaced(text: str, separator: str, known: Collection[str]) -> bool:
+    """Whether spaces split the text into a table where `separator`, the best other, does not."""
+    if _WRITTEN_BY_R.match(text):
+        return True
+    records = sample(text, separator)
+    if (top := find_header(records)) is None:
+        return False
+    names = [name.strip() for name in records[top]]
+    words = " ".join(names).split()
+    if names[0] in known or (len(names) > 1 and not any(map(is_datum, words))):
+        return False
+    start = _with_tabs("\n".join(text.split("\n", TOP)[:TOP]))
+    records = sample(start, "\t")
+    if (own_top := find_header(records)) is None:
+        return False
+    header, *rows = filter(None, records[own_top:])
+    if len(header) == 1 or re.search(f"[{_SEPARATORS}]", "".join(header)):
+        return False
+    # Below the header of a single column, a value of two words must not be taken for the names.
+    if own_top != top and (
+        any(map(is_datum, header)) or not rows or not any(map(is_datum, rows[0]))
+    ):
+        return False
+    return _regularity(start, "\t") >= max(_regularity(text, separator), (True, 0.5))
+
+
+def _with_tabs(text: str) -> str:
+    """Spaces become tabs. A run of them counts once, unless it stands for empty fields."""
+    parts = _KEEPS_ITS_SPACES.split(text)
+
+    def rejoined(outside: str) -> str:
+        parts[::2] = outside.split("\0")
+        return "".join(parts)
+
+    outside = "\0".join(parts[::2])
+    exact = rejoined(outside.replace(" ", "\t"))
+    records = [record for record in sample(exact, "\t") if record] or [[]]
+    regular = len(set(map(len, records))) == 1 or _WRITTEN_BY_R.match(text)
+    if regular and all(records[0][1:]):
+        return exact
+    return rejoined(re.sub(r"(?m)^\t|\t$", "", re.sub(r"[ \t]+", "\t", outside)))
 
 
 def _without_padding(text: str, separator: str) -> str:
@@ -82,6 +155,15 @@ def _split(text: str, separator: str, path: PathLike) -> Records:
     if top is None:
         raise InputError(f"'{path}' is empty. It needs a header line and rows.")
     header, above = records[top], _reader(text, separator, strict=False)
+    if row_names := _row_names(text, records, top, separator):
+        header = ["", *header]
+    if row_names == "likely":
+        warn(
+            f"The lines of '{path}' have one more field than its header, so the first is taken as "
+            "a row name, as R writes it. If it is not, name every column, and quote any value "
+            "that holds the separator.",
+            DataWarning,
+        )
     for _ in range(top + 1):
         next(above)
     body = "".join(text.split("\n", above.line_num)[above.line_num :])
@@ -92,7 +174,7 @@ def _split(text: str, separator: str, path: PathLike) -> Records:
         for record in reader:
             end = above.line_num + reader.line_num + 1
             if len(record) > width and extent(record) > width:
-                raise _too_wide(lines[-1], extent(record), width, separator, path)
+                raise _too_wide(lines[-1], extent(record), width, path)
             if end - lines[-1] > 1 and _swallows_rows(record, separator, width):
                 raise csv.Error
             fields.append(len(record) if len(record) != 1 or record[0].strip() else 0)
@@ -106,14 +188,14 @@ def _split(text: str, separator: str, path: PathLike) -> Records:
     # Empty fields past the header are harmless on every line, and mean shifted values on a few.
     if np.any(counts > width) and np.any(counts == width):
         row = np.argmax(counts > width)
-        raise _too_wide(lines[row], fields[row], width, separator, path)
+        raise _too_wide(lines[row], fields[row], width, path)
     return Records(separator, header, body, np.array(lines[:-1], dtype=np.int64), counts)
 
 
-def _too_wide(line: int, fields: int, width: int, separator: str, path: PathLike) -> InputError:
+def _too_wide(line: int, fields: int, width: int, path: PathLike) -> InputError:
     return InputError(
         f"Line {line} of '{path}' has more fields than its header ({fields}, not {width}). "
-        f"Name every column, and put quotes around any value that holds {separator!r}."
+        "Name every column, and put quotes around any value that holds the separator."
     )
 
 

@@ -42,8 +42,17 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.index)
 
-    def read(self, name: str, kind: Kind | None = None, levels: Sequence[str] = ()) -> Column:
-        """The column as `kind`, or as the kind that it shows. Its levels begin with `levels`."""
+    def read(
+        self,
+        name: str,
+        kind: Kind | None = None,
+        levels: Sequence[str] = (),
+        skip: Flags | None = None,
+    ) -> Column:
+        """The column as `kind`, or as the kind that it shows. Its levels begin with `levels`.
+
+        The rows in `skip` count as missing, whatever they hold.
+        """
         if levels and kind is None:
             kind = "category"
         source, others = self._source, self._fitted or {}
@@ -51,6 +60,8 @@ class Sheet:
         context = Context(source, lambda texts: choose_mark(texts, source, fitted, others), fitted)
         form = "category" if self._needs_text(name, fitted) else kind
         cells = source.cells(self._position(name), form)
+        if skip is not None:
+            cells = cells.astype(object).mask(skip)
         try:
             column = interpret(cells, kind, levels, context)
         except Fault as error:
@@ -80,13 +91,14 @@ class Sheet:
     def refuse(self, name: str, faulty: Flags, fault: str, remedy: str) -> None:
         """Raise an error that points at the first faulty row, if there is one."""
         if np.any(faulty):
-            raise self._error(name, faulty, fault, remedy)
+            raise self._error(name, faulty, fault, remedy) from None
 
     def _needs_text(self, name: str, fitted: Notation | None) -> bool:
-        """pandas takes 1.200 between commas for a decimal, which a fit may give cause to doubt."""
+        """pandas takes 1.200 between commas for a decimal, which there may be cause to doubt."""
+        if self._source.separator != "," or self._source.shown_marks().get(name) == ".":
+            return False
         doubted = fitted is not None and (fitted.mark == "," or not fitted.recorded)
-        source = self._source
-        return doubted and source.separator == "," and source.shown_marks().get(name) != "."
+        return doubted or table_mark(self._source) == ","
 
     def _error(self, name: str, faulty: Flags, fault: str, remedy: str) -> InputError:
         rows, lines = np.flatnonzero(faulty), self._source.lines
@@ -151,5 +163,6 @@ def open_table(data: Table, fitted: Mapping[str, Notation] | None = None) -> She
     """For new rows, `fitted` says how each column was written in fitting. `data` is not changed."""
     if isinstance(data, Sheet):
         return data if fitted is None else Sheet(data._source, fitted)
-    source = read_file(data) if isinstance(data, str | os.PathLike) else from_memory(data)
-    return Sheet(source, fitted)
+    if isinstance(data, str | os.PathLike):
+        return Sheet(read_file(data, fitted or ()), fitted)
+    return Sheet(from_memory(data), fitted)

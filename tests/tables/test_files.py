@@ -85,6 +85,10 @@ def assert_clean(sheet):
         CLEAN.replace("\n", ",\n").replace("staff,", "staff"),
         CLEAN.replace("Oslo", ' "Oslo" '),
         CLEAN.replace("1234.5,12000", '"1,234.5","12,000"'),
+        *(CLEAN.replace(",,", ",NA,").replace(",", spaces) for spaces in (" ", "   ")),
+        CLEAN.replace(",", " "),
+        "# a b c\n\n city    wage staff \n Oslo 1234.5 12000 \n Bern NA 950\n Oslo  0.25 1001\n",
+        GERMAN.replace(";", " "),
         GERMAN,
         "sep=;\n" + GERMAN,
         GERMAN.replace(".", "\xa0").encode("cp1252"),
@@ -120,12 +124,24 @@ def test_what_follows_the_table_is_left_out_with_a_warning(opened, below):
         ('a,x\n"1,2",1.234\n', [1.234]),
         ("a,x\npartial,1\npartial,2\ntotal,7\n", [1, 2, 7]),
         (f"a,x\n{'long ' * 50_000},1\n", [1]),
+        ("x\n1\n2\n3\n", [1, 2, 3]),
+        ("a,x\nb,0\nc,1\nd,0\ne,1\nf,2\n", [0, 1, 0, 1, 2]),
+        ("a,x\n0,0\n0,0\n0,0\n0,0\n", [0, 0, 0, 0]),
+        ("a,x\n0,10\n1,20\n0.5,30\n", [10, 20, 30]),
+        ("a,x\n7,1.2345\n9,2.3457\n4,1.7901\n", [1.2345, 2.3457, 1.7901]),
+        ("a;x\n0,5;1500\n0,5;1.200\n", [1500, 1200]),
+        ('a,x\n"0,5",950\n"0,5",1.200\n', [950, 1200]),
         ("a,a,x\n1,oops,3\n", [3]),
     ],
     ids=lambda value: str(value)[:30],
 )
 def test_every_row_is_kept_with_its_value(opened, content, values):
     assert_array_equal(opened(content).read("x").values, values)
+
+
+def test_a_point_beside_quoted_decimal_commas_draws_a_warning(opened):
+    with pytest.warns(DataWarning, match="'1.234', which is read as 1.234"):
+        opened('a,x\n"0,5",1.234\n"0,7",2.345\n').read("x")
 
 
 def test_a_short_line_has_gaps_and_draws_a_warning(opened):
@@ -152,6 +168,9 @@ def test_a_short_line_has_gaps_and_draws_a_warning(opened):
             "row 2, counting from 0, line 8 of the file: 'oops'",
         ),
         ("a,x\nb,1\nc,2\nTotal,3\n", "Line 4 .* totals or means"),
+        ("a\tx\n1\t950\n2\t1.200\n", "ambiguous"),
+        ("a  x  z\n1  2  3\n4     6\n7  8  9\n", "Line 3 .* fewer fields.*Write NA"),
+        ("a x\n1 2\n3 4\nNew York 5\n6 7\n8 9\n", "Line 4 .* more fields"),
         ("a,x\n1,2\nb,3\na,x\n", "not a number.*line 4"),
         ("a,x\n1,Москва\n".encode("cp1251"), "neither UTF-8 nor a Western code page.*UTF-8"),
         (b"\xff\xfe\x00\xd8", "Cannot read"),
@@ -204,6 +223,56 @@ def test_row_labels_are_the_index(opened):
     sheet = opened('"","x"\n"7",1\n\n"9",2\n')
     assert (sheet.names, list(sheet.index), sheet.index.dtype) == (["x"], [7, 9], np.int64)
     assert list(opened(",x\nb,1\na,2\n").index) == ["b", "a"]
+
+
+@pytest.mark.parametrize("separator", [" ", "\t", ",", ";"])
+def test_r_writes_row_names_without_a_name(opened, separator):
+    text = '"city"~"x"\n"17"~"New York"~1.5\n"3"~"a, b; c"~NA\n'.replace("~", separator)
+    sheet = opened(text)
+    assert (sheet.names, list(sheet.index)) == (["city", "x"], [17, 3])
+    assert sheet.read("city").levels == ("New York", "a, b; c")
+    assert_array_equal(sheet.read("x").values, [1.5, NAN])
+    assert opened(f'"x"\n"1"{separator}7\n').read("x").values == [7]
+
+
+def test_row_names_without_quotes_draw_a_warning_unless_they_count_the_rows(opened):
+    assert_array_equal(opened("a x\n1 5 7\n2 6 9\n").read("x").values, [7, 9])
+    with pytest.warns(DataWarning, match="the first is taken as a row name"):
+        assert_array_equal(opened("a x\nFiat 5 7\nVolvo 6 9\n").read("x").values, [7, 9])
+
+
+@pytest.mark.parametrize(
+    "lines", [["x", "New York", "Los Angeles"], ["house price", "12"], ["x", "31 Jan 2024"]]
+)
+def test_spaces_in_a_single_column_do_not_split_it(opened, lines):
+    sheet = opened("\n".join(lines))
+    assert (sheet.names, len(sheet)) == (lines[:1], len(lines) - 1)
+
+
+@pytest.mark.parametrize("label", ["All", "", "Yhteensä"])
+@pytest.mark.parametrize("rows", [12, 3000])
+@pytest.mark.parametrize(
+    "options", [{}, {"float_format": "%.1f"}, {"sep": ";", "decimal": ","}], ids=str
+)
+def test_a_row_of_totals_is_refused_whatever_its_label(opened, label, rows, options):
+    x = np.random.default_rng(0).lognormal(3, 1, rows)
+    frame = pd.DataFrame({"a": ["b"] * rows + [label], "x": [*x, x.sum()], "share": 0.5})
+    with pytest.raises(InputError, match=f"Line {rows + 2} .* totals"):
+        opened(frame.to_csv(index=False, **options))
+    assert len(opened(frame[:-1].to_csv(index=False, **options))) == rows
+
+
+def test_totals_below_subtotals_or_in_a_workbook_are_refused(opened, workbook):
+    with pytest.raises(InputError, match=r"Line 8 .* totals"):
+        opened("x\n1203\n2210\n3413\n1150\n907\n2057\n5470\n")
+    with pytest.raises(InputError, match=r"Line 5 .* totals"):
+        workbook([*ROWS, [None, 1234.75, 13951]])
+
+
+@pytest.mark.parametrize("text", ["a,x\nb,2\nc,3\n,5\n", "a,x\n1.25,3.5\n7.5,9.2\n4.375,6.35\n"])
+def test_a_row_that_may_be_a_summary_is_kept_with_a_warning(opened, text):
+    with pytest.warns(DataWarning, match="Line 4 .* is used as an ordinary row"):
+        assert len(opened(text)) == 3
 
 
 def test_a_file_that_unpacks_past_the_limit_is_refused(opened, monkeypatch):

@@ -56,6 +56,8 @@ def test_numbers_as_they_are_written(texts, numbers):
         ),
         (["2024-01-31T10:00+01:00", "2024-01-31 09:00:00 UTC"], ["2024-01-31 09:00"] * 2),
         (["Wed, 31 Jan 2024 04:00:00 -0500", "2024-01-31T09:00:00Z"], ["2024-01-31 09:00"] * 2),
+        (["04/2024", "4/2024", "04-2024", "2024/04", "2024M04", "Q2 2024"], ["2024-04-01"] * 6),
+        (["2024-W05", "2024 Apr", "Apr2024"], ["2024-01-29", "2024-04-01", "2024-04-01"]),
         (["1500-06-01 00:00:00.25", "NaT"], ["1500-06-01 00:00:00.25", "NaT"]),
     ],
 )
@@ -92,6 +94,19 @@ def test_durations_as_they_are_written():
         (["$1", "€1"], None, "second currency"),
         (["5%", "7.5 %"], None, "with a unit"),
         ([f"{i}.5 kg" for i in range(30)], None, "with a unit"),
+        *(
+            ([form.format(k) for k in (10, 12, 15)] * 9, None, "with a unit.*numbers alone")
+            for form in ("USD {}.5", "R$ {}", "${}k", "{} EUR", "Rs. {}", "-US${}", "{} zł")
+        ),
+        *(
+            ([form.format(k) for k in range(10, 10 + size)] * times, None, "with a unit")
+            for form in ("{} m2", "{}m²", "{} kg/m2", "{}k", "{}h 30m", "5'{}\"", "XAF {}.5")
+            for size, times in ((30, 5), (4, 1))
+            if size > 4 or "XAF" not in form
+        ),
+        (["$950", "$10k", "$1.2M"], None, "with a unit"),
+        (["9:30", "12:10", "1:02:03"], None, "2 values that are ambiguous.*0:58:30"),
+        (["58:30", "40:00:00"], None, "ambiguous"),
         (["a", "b"], "number", "2 values that are not a number"),
         (pd.to_datetime(["2024-01-31"]), "number", "not a number"),
         ([45000], "date", "not a date"),
@@ -105,10 +120,54 @@ def test_what_is_unclear_is_refused(values, kind, message):
 
 
 @pytest.mark.parametrize(
-    "texts", [["1st", "2nd"], ["10 mg", "5 mg"], ["18-24", "25-34"], ["1", "a", "b"], ["NA", "ZA"]]
+    ("texts", "seconds"),
+    [
+        (["58:30", "59:59", "1:02:03", "5:10"], [3510, 3599, 3723, 310]),
+        (["9:58.5", "10:02", "0:09:00"], [598.5, 602, 540]),
+        (["9:30", "17:45:10"], [34200, 63910]),
+        (["58:30", "9:30"], [210600, 34200]),
+    ],
+)
+def test_two_fields_are_read_by_the_durations_beside_them(texts, seconds):
+    assert read(texts).values.tolist() == seconds
+
+
+def test_times_with_and_without_a_zone_in_one_column_draw_a_warning():
+    with pytest.warns(DataWarning, match="'x' has times both with and without a time zone"):
+        read(["2024-01-31T10:00+01:00", "2024-01-31T10:00"])
+
+
+@pytest.mark.parametrize(
+    "texts",
+    [
+        *(["1st", "2nd", "3rd"], ["10 mg", "5 mg"], ["18-24", "25-34", "35-44"], ["1", "a", "b"]),
+        *(["NA", "ZA"], ["Q1", "Q2", "Q3"], ["1A", "1B", "2A", "3B"], ["<$10k", "$10k-$20k"]),
+        *(
+            [form.format(k, chr(65 + k % 8)) for k in range(10, 40)]
+            for form in (
+                *("A{}", "group {}", "SKU {}", "E{}.9", "v1.{}", "id_{}", "D-101{}", "{}{}"),
+                *("10{} A{}", "SW{} 1A{}", "{}-950", "{} High St {}", "19{1}{0}"),
+            )
+        ),
+        [f"{year}/{year - 1999:02}" for year in range(2005, 2015)],
+    ],
+    ids=lambda texts: texts[-1],
 )
 def test_words_with_digits_are_still_categories(texts):
     assert names(read(texts)) == texts
+
+
+@pytest.mark.parametrize("texts", [["5 mg", "10 mg", "20 mg"], ["1/4", "1/2", "3/4", "5/8", "7/8"]])
+def test_a_few_measurements_are_categories_with_a_warning(texts):
+    with pytest.warns(DataWarning, match="'x' has values such as .* categories in no order"):
+        assert names(read(texts * 5)) == texts * 5
+
+
+@pytest.mark.parametrize(
+    "texts", [["USD 10", "USD 20"], ["01/2024", "02/2024"], ["9:30", "1:02:03"]]
+)
+def test_any_text_may_be_declared_a_category(texts):
+    assert names(read(texts, "category")) == names(read(pd.Categorical(texts))) == texts
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from drbart._baselines import dpmm, drgp, psbpm, sbartds
 from drbart._baselines.method import Arrays, Data, Method
 from drbart._baselines.scaling import FARTHEST, Scaling
 from drbart._data.covariates import match_covariates
-from drbart._data.new_rows import open_new_table
+from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.training import Training, read_training
 from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._fit.arrays import from_dataset, to_dataset
@@ -94,6 +94,7 @@ class Problem:
         training = self.training
         sheet = open_new_table(rows, training)
         covariates = match_covariates(sheet, training.codebook, training.covariates)
+        warn_of_extrapolation(covariates.values, training)
         if covariates.unseen is not None:
             raise InputError(
                 "The NumPyro model cannot predict at a new level or a gap. Remove those rows."
