@@ -1,5 +1,6 @@
 """Where responses fall in distributions that did not see them: evenly, if those are right."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,9 @@ class Calibration(NamedTuple):
 def calibration(fit: Fit, data: Table | None) -> Calibration:
     """On held-out rows, or else by leaving out each of some training rows in turn."""
     if data is not None:
-        pit = fit.score(data)["pit"].to_numpy()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The CRPS")
+            pit = fit.score(data)["pit"].to_numpy()
         if not len(pit):
             raise InputError("The held-out table has no rows. Give some, or leave it out.")
         return Calibration(pit, len(pit), held_out=True)

@@ -11,7 +11,7 @@ from drbart._errors import ConvergenceWarning, InputError, listing, warn
 from drbart._fit.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
 from drbart._fit.fit import Fit
 from drbart._fit.pointwise import row_runs
-from drbart._fit.scores import COLUMNS, signature
+from drbart._fit.scores import CENSORED, COLUMNS, signature
 from drbart._floats import Floats
 from drbart._tables.sheet import Table, open_table
 
@@ -32,6 +32,7 @@ def compare(
         number of parameters; and `unreliable`, the rows whose Pareto k is too high. Otherwise the
         means `log_density`, `crps` and `coverage`. A measure has a standard error (`_se`), and its
         difference from the first line (`_diff`) has one too (`_diff_se`), from paired rows.
+        `crps` is left out if any row is censored, since it is then not a proper score.
     """
     prob = probability("prob", prob)
     values = list(fits.values()) if isinstance(fits, Mapping) else []
@@ -116,7 +117,11 @@ def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
     order = sorted(scores, key=lambda name: -scores[name]["log_density"].mean())
     log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)
     covered = (np.abs(pit - 0.5) <= prob / 2).astype(float)
-    columns = _summary("log_density", log_density) | _summary("crps", crps)
+    columns = _summary("log_density", log_density)
+    # A censored row's CRPS rewards a tail that is piled on its bound. A proper one would need
+    # the bounds that the other rows would have had, which a table does not hold.
+    if not any(CENSORED in table.columns for table in scores.values()):
+        columns |= _summary("crps", crps)
     return pd.DataFrame(columns | _summary("coverage", covered), order)
 
 

@@ -94,7 +94,8 @@ class Fit:
         Returns:
             A line for each row, with `log_density` (higher is better; a censored row has its log
             probability), `crps` (lower is better, in the response's units, good to 0.5%) and
-            `pit`, the distribution function at the response.
+            `pit`, the distribution function at the response. If any row is censored, a column
+            `censored` says which, and a warning says that their `crps` is only a lower bound.
         """
         sheet, seed = open_new_table(data, self._training), checked_seed(seed)
         response = read_response(sheet, self._model, self._censoring_in(sheet))
@@ -113,7 +114,7 @@ class Fit:
         only adds g(x) has the standard deviation of g(x) for location, and zero otherwise.
 
         Args:
-            rows: How many pairs of rows to average over.
+            rows: How many random pairs of rows to average over. More are added for rare values.
             draws: As in `predict`.
             seed: For the choice of rows.
 

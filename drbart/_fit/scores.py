@@ -9,10 +9,14 @@ from numpy.typing import ArrayLike
 from drbart._data.response import Response
 from drbart._distributions.crps import crps
 from drbart._distributions.transformed import Transformed
+from drbart._errors import DataWarning, warn
 from drbart._fit.prediction import Prediction
 from drbart._floats import Floats
 
 COLUMNS = ("log_density", "crps", "pit")
+CENSORED = "censored"
+"""A further column, which only a table with censored rows has."""
+
 _SIGNATURE = "drbart_responses"
 _PIT_STREAM = 0x504954
 
@@ -34,7 +38,14 @@ def pits(prediction: Prediction, response: Response, seed: int) -> Floats:
 
 
 def scores(prediction: Prediction, response: Response, seed: int) -> pd.DataFrame:
-    """Of the pooled predictive."""
+    """The table of `Fit.score`, for the pooled predictive."""
+    if response.censored.any():
+        warn(
+            "The CRPS of a censored row is only a lower bound. The mean CRPS, with or without "
+            "those rows, can favour a wrong model, so db.compare leaves it out. Compare models by "
+            "log_density.",
+            DataWarning,
+        )
     uniform = _places(response, seed)
 
     def score(pooled: Transformed, _: slice, rows: slice) -> Floats:
@@ -48,7 +59,9 @@ def scores(prediction: Prediction, response: Response, seed: int) -> pd.DataFram
 
 
 def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
-    """With a hash of the responses that it scores, since an index does not tell them apart."""
+    """Mark the censored rows, and add a hash of the responses, which an index does not identify."""
+    if response.censored.any():
+        table[CENSORED] = response.censored
     table.attrs[_SIGNATURE] = [_hash(table["log_density"]), _hash([response.lower, response.upper])]
     return table
 

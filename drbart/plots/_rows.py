@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from drbart._data.covariates import Covariate
 from drbart._data.decode import decode_column, decode_covariates
@@ -20,6 +21,9 @@ from drbart.plots._style import expect
 _DRAWS, _ROUGH_DRAWS = 400, 64
 _MOST_LEVELS = 12
 _MOST_NAMED = 3
+
+_NEAR = 0.05
+"""How far a row may be from a given number, as a share of the range of the middle 90% of rows."""
 
 
 def response_grid(prediction: Prediction, points: int = 200) -> Floats:
@@ -67,6 +71,8 @@ class Slice:
     values: Floats
     observed: Floats
     """The covariate in the training rows."""
+    matching: NDArray[np.bool_]
+    """Which training rows have the values given in `at`, or values near them."""
     prediction: Prediction
     note: str
     """Where the others are held."""
@@ -96,17 +102,19 @@ class Slice:
         rows = np.tile(typical, (len(values), 1))
         rows[:, position] = values
         prediction = fit.predict({**decode_covariates(training, rows), **at}, draws=_DRAWS)
+        fixed = prediction._target.covariates.values[0]
+        matching = np.ones(len(training), bool)
+        for j in map(training.covariate_names.index, at):
+            matching &= _near(training.codebook[j], training.covariates[:, j], fixed[j])
         held = [
             f"{other.name} = {describe_value(other, value)}"
-            for other, value in zip(
-                training.codebook, prediction._target.covariates.values[0], strict=True
-            )
+            for other, value in zip(training.codebook, fixed, strict=True)
             if other.name != name and other.kind != "unused"
         ]
         note = f"at {', '.join(held)}" if held else ""
         if len(note) > 70:
             note = f"other covariates at {'given or ' * bool(at)}typical values"
-        return cls(covariate, values, training.covariates[:, position], prediction, note)
+        return cls(covariate, values, training.covariates[:, position], matching, prediction, note)
 
     @property
     def discrete(self) -> bool:
@@ -127,6 +135,21 @@ class Slice:
             found = pd.Index(self.values).get_indexer(values)
             return np.where(found < 0, np.nan, found)
         return decode_column(self.covariate, values) if self.covariate.kind == "date" else values
+
+
+def _near(covariate: Covariate, column: Floats, value: float) -> NDArray[np.bool_]:
+    """Which rows have this level, or lack a value as this does, or have a number close to it."""
+    present = column[~np.isnan(column)]
+    if np.isnan(value):
+        return np.isnan(column)
+    distinct = np.unique(present)
+    if (
+        covariate.levels
+        or not len(distinct)
+        or (len(distinct) <= _MOST_LEVELS and value in distinct)
+    ):
+        return np.equal(column, value)
+    return np.abs(column - value) <= _NEAR * np.ptp(np.quantile(present, [0.05, 0.95]))
 
 
 def _typical(covariate: Covariate, column: Floats) -> float:

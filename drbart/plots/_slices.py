@@ -49,7 +49,8 @@ def quantiles(
         levels: Of the quantiles.
         at: Values for other covariates. The rest are at their median or commonest level.
         prob: The posterior probability that a band holds.
-        dots: Whether to show up to 3,000 uncensored training rows, whatever their other covariates.
+        dots: Whether to show up to 3,000 uncensored training rows. With `at`, only rows that have
+            its values are shown, or for a continuous covariate, values near them.
         ax: Where to draw.
     """
     along, prob = Slice.of(fit, covariate, at, _POINTS), probability("prob", prob)
@@ -118,7 +119,7 @@ def ridges(
 def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
     """Behind the curves, which keep a good part of the axes however wild a row is."""
     response, rng = fit._training.response, np.random.default_rng(0)
-    rows = rng.permutation(np.flatnonzero(~response.censored))[:_MOST_DOTS]
+    rows = rng.permutation(np.flatnonzero(along.matching & ~response.censored))[:_MOST_DOTS]
     (low, high), x, y = ax.dataLim.intervaly, along.observed[rows], response.lower[rows]
     reach = 2 * max(high - low, np.ptp(np.quantile(y, [0.1, 0.9])) if len(y) else 0)
     shown = (

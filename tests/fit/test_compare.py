@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -70,6 +72,38 @@ def test_held_out_scores_and_their_paired_errors():
     expected = gap.mean(), stats.sem(gap), TEST.y.between(*wide.interval(0.8)).mean()
     np.testing.assert_allclose(found, expected, atol=1e-3)
     assert table.crps_diff["wide"] > 4 * table.crps_diff_se["wide"] > 0
+
+
+def test_piling_the_tail_on_the_censoring_time_does_not_beat_the_truth(tmp_path, monkeypatch):
+    """Two modes, of which the upper is censored. The rival has moved it down to the bound."""
+    y = np.random.default_rng(1).normal(np.tile([0, 9], 100))
+    table = pd.DataFrame({"y": np.where(y < 5, y, np.nan), "least": np.where(y < 5, np.nan, 5)})
+    settings = {"censoring": db.Censoring(lower="least")}
+    fits = {
+        "piled": known_fit(table, lambda _: [(0.5, 0, 1), (0.5, 5.02, 0.01)], **settings),
+        "truth": known_fit(table, lambda _: [(0.5, 0, 1), (0.5, 9, 1)], **settings),
+    }
+    monkeypatch.setattr(db.DRBART, "fit", lambda *_, **__: fits["truth"])
+    with pytest.warns(db.DataWarning, match=r"only a lower bound.*log_density"):
+        scores = {name: fit.score(table) for name, fit in fits.items()}
+    assert scores["piled"].crps.mean() < scores["truth"].crps.mean(), "so it is not proper"
+    with pytest.warns(db.DataWarning, match="lower bound"):
+        direct, folded = (
+            db.compare(fits, table),
+            db.cross_validate(fits["truth"].model, table, y < 5),
+        )
+    assert scores["truth"].censored.tolist() == folded.censored.tolist() == (y >= 5).tolist()
+
+    scores["piled"].to_csv(tmp_path / "scores.csv")
+    read = pd.read_csv(tmp_path / "scores.csv", index_col=0)
+    observed = {name: own[~own.censored] for name, own in scores.items()}
+    for ranking in direct, db.compare({"piled": read, "truth": folded}):
+        assert ranking.index[0] == "truth"
+        assert not ranking.columns.str.contains("crps").any()
+    assert "crps" not in db.compare(observed)
+    with warnings.catch_warnings(action="error", category=db.DataWarning):
+        assert "crps" in db.compare(fits, table[y < 5])
+        calibration(fits["truth"], table)
 
 
 def test_mistakes():

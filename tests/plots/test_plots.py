@@ -61,8 +61,31 @@ def test_quantile_curves_hold_the_others_at_typical_or_given_values(ax):
         (line,) = plots.quantiles(FIT, NAME, 0.9, at=at, ax=ax).lines
         expected = 3 * line.get_xdata() + shift + stats.norm.ppf(0.9)
         np.testing.assert_allclose(line.get_ydata(), expected, atol=1e-3)
-    assert len(ax.collections[-1].get_offsets()) == len(TABLE)
+        dots = TABLE[TABLE.ward == "$a$"] if at else TABLE
+        assert sorted(ax.collections[-1].get_offsets()[:, 1]) == sorted(dots[RESPONSE])
     assert {NAME, RESPONSE, "95% pointwise bands; at ward = $a$"} <= set(texts(ax))
+
+
+PEOPLE = pd.DataFrame({"x": np.arange(400) % 50, "sex": np.arange(400) % 2, "age": np.arange(400)})
+PEOPLE["code"] = np.tile([1, 2, 99, np.nan], 100)
+PEOPLE["y"] = np.linspace(-1, 1, 400)
+
+
+@pytest.mark.filterwarnings("ignore::drbart.DataWarning")
+@pytest.mark.parametrize(
+    ("at", "shown"),
+    [
+        ({"sex": 1}, "sex == 1"),
+        ({"age": 100}, "83 <= age <= 117"),
+        ({"sex": 0, "age": 100}, "sex == 0 and 83 <= age <= 117"),
+        ({"code": 1}, "code == 1"),
+        ({"code": np.nan}, "code != code"),
+        ({"age": 1000}, "age == 1000"),
+    ],
+)
+def test_the_dots_are_the_rows_at_or_near_the_given_values(at, shown, ax):
+    plots.quantiles(known_fit(PEOPLE, lambda *_: normal(0, 1)), "x", at=at, ax=ax)
+    assert sorted(ax.collections[-1].get_offsets()[:, 1]) == PEOPLE.query(shown).y.tolist()
 
 
 def test_a_category_has_a_mark_for_each_level(ax):
