@@ -47,9 +47,11 @@ def write_fit(
         for name, group in groups.items()
     }
     # HDF5 crashes Python if one of its writes fails, so the file is put together in memory.
-    content = tree.to_netcdf(engine="h5netcdf", encoding=encoding)
+    # The buffer is ours, since the memoryview that xarray would return can crash Python 3.12
+    # when it is collected together with a traceback.
+    tree.to_netcdf(content := BytesIO(), engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
-        scratch.write_bytes(content)
+        scratch.write_bytes(content.getvalue())
 
 
 def read_fit(path: PathLike) -> Saved:
