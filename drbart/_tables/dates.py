@@ -42,8 +42,9 @@ _FORMS = [
         rf"{_NAME}[-/ ]{_DAY},?[-/ ]{_YEAR}",
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}[-/ ]{_DAY}",
         r"(?P<year>\d{4})年(?P<month>\d\d?)月(?P<day>\d\d?)日",
-        r"(?P<year>[12]\d{3})[-/M](?P<month>0?[1-9]|1[0-2])",
-        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>(?:19|20)\d\d)",
+        r"(?P<year>[12]\d{3})-(?P<month>0[1-9]|1[0-2])",
+        r"(?P<year>(?:19|20)\d\d)[/M](?P<month>0?[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/.](?P<year>(?:19|20)\d\d)",
         r"(?P<year>[12]\d{3})[-/ ]?Q(?P<quarter>[1-4])",
         r"Q(?P<quarter>[1-4])[-/ ](?P<year>[12]\d{3})",
         rf"(?P<year>\d{{4}})[-/ ]{_NAME}",
@@ -80,6 +81,11 @@ def is_season(value: Any) -> bool:
     """A school year such as 2011/12 is no month."""
     match = re.fullmatch(r"(\d{4})/(\d\d)", value) if isinstance(value, str) else None
     return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
+
+
+def is_dotted_month(value: Any) -> bool:
+    """A whole column of values such as 01.2024 holds months, though each could be a number."""
+    return isinstance(value, str) and bool(re.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d", value))
 
 
 def _match(text: str) -> re.Match[str] | None:

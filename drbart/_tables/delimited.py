@@ -86,12 +86,15 @@ class _File:
         return self._parse(rest, dtype=object, na_filter=False)
 
     def _is_plain(self, column: pd.Series) -> bool:
-        if column.dtype.kind != "f" or self.records.separator == ",":
-            return column.dtype.kind in "iuf"
-        # In 1.234 the point may set off thousands.
+        if column.dtype.kind != "f":
+            return column.dtype.kind in "iu"
         values = np.abs(column[np.isfinite(column)].to_numpy())
+        fractions = values % 1
+        if np.all((values < 13) & (np.abs(fractions - 0.2) < 0.011)):
+            return False  # These may be months, such as 01.2024.
+        # In 1.234 the point may set off thousands.
         could_be_thousands = (values >= 1) & (values == (values % 1000).round(3))
-        return bool(np.any((values % 1 != 0) & ~could_be_thousands))
+        return self.records.separator == "," or bool(np.any((fractions > 0) & ~could_be_thousands))
 
     def _parse(self, positions: list[int], **options: Any) -> dict[int, pd.Series]:
         separator, fields = self.records.separator, self.records.fields

@@ -131,10 +131,12 @@ def _measure(
     """The distinct values as numbers, dates or durations; or as levels, if few of them are."""
     shown = np.array([_kind_of(value) for value in distinct], dtype=object)
     present, source = (shown != "missing") & (counts > 0), context.source
-    remedy = "Correct them, or leave the cells empty."
+    chosen, remedy = list(compress(distinct, present)), "Correct them, or leave the cells empty."
+    if kind != "number" and all(map(dates.is_dotted_month, chosen)):
+        shown[present] = "date"
     if kind is None:
         raise_if(present & (shown == "complex"), "complex", "Take the real part or the modulus.")
-        if not present.any() or all(map(dates.is_season, compress(distinct, present))):
+        if not chosen or all(map(dates.is_season, chosen)):
             words = assign_levels(distinct, counts > 0, "category", (), source)
             return words if words.levels else words._replace(kind="number")
         kind = max(_MEASURED, key=lambda option: counts[shown == option].sum())
@@ -145,7 +147,6 @@ def _measure(
             return assign_levels(distinct, counts > 0, "category", (), source)._replace(doubt=doubt)
         remedy = f"{remedy} {_OR_DECLARE}"
     raise_if(present & (shown != kind), f"not a {kind}", remedy)
-    chosen = list(compress(distinct, present))
     values: Floats = np.full(len(distinct), np.nan)
     try:
         if kind == "number":

@@ -2,6 +2,7 @@
 
 import math
 import re
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -33,25 +34,33 @@ def check_totals(table: Source, rows: int, path: PathLike) -> None:
     for row in last:
         # (column, of a sum or of a mean), by whichever decimal mark fits better
         filled = [own for own in readings if any(np.isfinite(each[row]) for each in own)]
-        chances = np.array([np.min([_chances(v[: row + 1]) for v in own], 0) for own in filled])
+        chances: Floats = np.array(
+            [np.min([_chances(v[: row + 1]) for v in own], 0) for own in filled]
+        )
         if not np.any(chances < 1):
             continue
-        # Each column and each row that is tried is one more opportunity for a coincidence.
-        odds = len(filled) * (rows - row) / (10 if _lacks_a_label(columns, row) else 1)
+        # Each row that is tried is one more opportunity for a coincidence.
+        odds = (rows - row) / (10 if _lacks_a_label(columns, row) else 1)
         where = f"Line {table.lines[row]} of '{path}'"
-        if row in named or odds * chances[:, 0].prod() < _SURE:
+        if row in named or odds * _together(chances[:, 0]) < _SURE:
             raise InputError(
                 f"{where} holds totals or means of the rows above it, and would count as one more "
                 "row. Delete that line. If it is an ordinary row, move it to the top."
             )
         # One column's mean may be an imputed value, so means count only if all columns agree.
         best = chances.min(1)
-        if odds * (best if best.max() < 1 else chances[:, 0]).prod() < _LIKELY:
+        if odds * _together(best if best.max() < 1 else chances[:, 0]) < _LIKELY:
             warn(
                 f"{where} equals the totals or means of the rows above it, and is used as an "
                 "ordinary row. If it is not one, delete that line.",
                 DataWarning,
             )
+
+
+def _together(chances: Floats) -> float:
+    """A few matches among many columns are to be expected, so they count for less."""
+    matches = chances[chances < 1]
+    return float(np.minimum(matches * len(chances) / max(len(matches), 1), 1).prod())
 
 
 def _readings(cells: np.ndarray, named: bool) -> list[Floats]:
@@ -87,11 +96,13 @@ def _chances(values: Floats) -> tuple[float, float]:
         return 1, 1
     step, of_sum, of_mean = _step(np.append(above, last)), 1.0, 1.0
     # The total may have been taken before the values were rounded, or be rounded further itself.
-    slack = max(step * math.sqrt(len(above)), _step(values[-1:]) / 2)
-    if off_sum <= min(slack, 1e-2 * abs(last)):
+    last_digit = 10.0 ** int(Decimal(f"{last:.9g}").normalize().as_tuple().exponent)
+    if off_sum <= min(max(step * math.sqrt(len(above)), last_digit / 2), 1e-2 * abs(last)):
         reach = max(abs(last), largest)
         of_sum = (step + 2 * off_sum) / reach * (largest / reach) ** 2
-    if off_mean <= _step(values[-1:]) / 2 and last not in above and np.ptp(above) > 0:
+        # A few values may add up in all their digits, as logs or multiples of one amount do.
+        of_sum = max(of_sum, 0.1 ** int(np.count_nonzero(above)))
+    if off_mean <= max(step, last_digit) / 2 and last not in above and np.ptp(above) > 0:
         of_mean = (step + 2 * off_mean) / above.std()
     return min(of_sum, 1), min(of_mean, 1)
 

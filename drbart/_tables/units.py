@@ -11,10 +11,11 @@ from drbart._tables.numbers import CURRENCY, is_number
 from drbart._tables.source import raise_if
 
 _MONEY = re.compile(
-    rf"{CURRENCY}|%|\b(?:USD|EUR|GBP|JPY|CNY|RMB|CHF|AUD|NZD|CAD|SEK|NOK|DKK|PLN|CZK|HUF|RUB|INR|IDR"
+    rf"{CURRENCY}|\b(?:USD|EUR|GBP|JPY|CNY|RMB|CHF|AUD|NZD|CAD|SEK|NOK|DKK|PLN|CZK|HUF|RUB|INR|IDR"
     r"|KRW|HKD|SGD|BRL|MXN|ZAR|NGN|KES|AED|Rs|Rp|kr|zł|Kč)\b"
 )
-"""Beside one of these, even a few values are amounts. So are percentages."""
+_AMOUNT = re.compile(rf"%|(?:[A-Z]{{1,2}}|k )?(?:{_MONEY.pattern})\.? ?(?:[kKmMB]|bn)?")
+"""With such a unit, as in $10k or 5%, even a few values are not categories."""
 
 _PARTS = re.compile(
     rf"(?P<before>[-+−]?(?:[^\W\d_]{{1,3}}\.? ?|[A-Z]{{0,2}}{CURRENCY} ?)?)"
@@ -38,7 +39,7 @@ def check_units(
         return ""
     numbers, units = zip(*filter(None, parts), strict=True)
     remedy = f"Write the numbers alone. {otherwise}"
-    raise_if(found & any(map(_MONEY.search, set(units))), "written with a unit", remedy)
+    raise_if(found & any(map(_AMOUNT.fullmatch, set(units))), "written with a unit", remedy)
     # Codes, such as the postcode 1234 AB or the seat 12C, have many endings and no decimals.
     decimals = 2 * sum(not number.isdigit() for number in numbers) > len(numbers)
     coded = any(unit.isupper() and unit not in ("K", "M") for unit in units)

@@ -131,6 +131,9 @@ def test_what_follows_the_table_is_left_out_with_a_warning(opened, below):
         ("a,x\n7,1.2345\n9,2.3457\n4,1.7901\n", [1.2345, 2.3457, 1.7901]),
         ("a;x\n0,5;1500\n0,5;1.200\n", [1500, 1200]),
         ('a,x\n"0,5",950\n"0,5",1.200\n', [950, 1200]),
+        ("a,x\nb,01.1970\nc,02.1970\n", [0, 31 * 86400]),
+        ("a,x\nb,1.2024\nc,10.2024\n", [1.2024, 10.2024]),
+        ("a,z,x\n7,1,0.693147\n9,8,1.098612\n4,3,1.791759\n", [0.693147, 1.098612, 1.791759]),
         ("a,a,x\n1,oops,3\n", [3]),
     ],
     ids=lambda value: str(value)[:30],
@@ -260,6 +263,13 @@ def test_a_row_of_totals_is_refused_whatever_its_label(opened, label, rows, opti
     with pytest.raises(InputError, match=f"Line {rows + 2} .* totals"):
         opened(frame.to_csv(index=False, **options))
     assert len(opened(frame[:-1].to_csv(index=False, **options))) == rows
+
+
+def test_chance_sums_in_a_wide_table_are_no_totals(opened):
+    rng = np.random.default_rng(0)
+    for values in rng.normal(size=(12, 300)), rng.poisson(0.5, (5, 300)):
+        text = pd.DataFrame(values).add_prefix("x").to_csv(index=False)
+        assert len(opened(text)) == len(values)
 
 
 def test_totals_below_subtotals_or_in_a_workbook_are_refused(opened, workbook):
