@@ -16,9 +16,9 @@ from drbart._sampler.regression import Regression, make_room
 from drbart._sampler.state import Plan
 from drbart._trees.soft import Tree, each_tree
 from drbart._xla import kernel, once
-from tests.sampler import toy
+from tests.sampler import joint, toy
 
-CHAINS, STEPS, REFERENCE, TREES, ROOM = 2000, 25, 10_000, 2, 128
+CHAINS, STEPS, REFERENCE, ROOM = 2000, 25, 10_000, 128
 BINS = toy.BINS[:, : toy.LIVE]
 REGRESSORS = toy.real([np.ones(toy.LIVE), [-1.5, -1, -0.5, 0, 0.2, 0.5, 1, 2]])
 PLAN = Plan(None, sparse=("location",))
@@ -33,19 +33,27 @@ def table_of(y):
     return Table(y, REGRESSORS, BINS, np.array(toy.BINS_PER_COLUMN, np.int32) - 1)
 
 
-def draw_joint(rng):
-    forest, _ = toy.draw_forest(rng, "location", TREES, PRIOR.forest, PLAN, BINS)
-    values = toy.soft_values(*toy.trees_of(forest.heaps), BINS, forest.gates.softness)
-    length = np.sqrt(rng.exponential(1 / 2))
-    frequency, phase = rng.normal(0, 1 / length, TREES), rng.uniform(0, 2 * np.pi, TREES)
-    offset, line, variance = rng.normal(0.4, 1 / 3), rng.normal(0, 3**-0.5, 2), 3 / rng.chisquare(6)
-    y = np.full(toy.LIVE, np.nan)
+def draw_joint(rng, draws):
+    """States from the prior, and a response given each. The first axis is the draw."""
+    forest = joint.draw_forests(rng, "location", PRIOR.forest, PLAN, draws)
+    values = joint.tree_values(forest, BINS[None])
+    length, by_tree = np.sqrt(rng.exponential(1 / 2, draws)), (draws, joint.TREES)
+    frequency = rng.normal(0, 1 / length[:, None], by_tree)
+    phase = rng.uniform(0, 2 * np.pi, by_tree)
+    offset, line = rng.normal(0.4, 1 / 3, draws), rng.normal(0, 3**-0.5, (draws, 2))
+    variance, y = 3 / rng.chisquare(6, draws), np.full((draws, toy.LIVE), np.nan)
     while np.isnan(y).any():
-        tried = rng.normal(line @ REGRESSORS, np.sqrt(variance))
-        r = offset + np.sqrt(2) * np.sum(values.T * np.cos(np.outer(tried, frequency) + phase), 1)
-        y = np.where(np.isnan(y) & (rng.random(toy.LIVE) < special.ndtr(r)), tried, y)
-    rest = np.transpose([frequency, phase]), length, offset, line, variance
+        draw, row = np.nonzero(np.isnan(y))
+        tried = rng.normal((line @ REGRESSORS)[draw, row], np.sqrt(variance[draw]))
+        waves = np.sqrt(2) * np.cos(tried[:, None] * frequency[draw] + phase[draw])
+        r = offset[draw] + np.sum(values[draw, :, row] * waves, 1)
+        y[draw, row] = np.where(rng.random(len(r)) < special.ndtr(r), tried, np.nan)
+    rest = np.stack([frequency, phase], -1), length, offset, line, variance
     return State(forest, *map(toy.real, rest)), toy.real(y)
+
+
+def draw_one(rng):
+    return jax.tree.map(lambda array: array[0, ...], draw_joint(rng, 1))
 
 
 def scores(state, y):
@@ -121,10 +129,7 @@ def chain_averages(keys, starts):
 @pytest.mark.slow
 def test_sweeps_preserve_the_joint_distribution():
     rng = np.random.default_rng(0)
-    starts, reference = (
-        jax.tree.map(lambda *leaves: np.stack(leaves), *(draw_joint(rng) for _ in range(count)))
-        for count in (CHAINS, REFERENCE)
-    )
+    starts, reference = draw_joint(rng, CHAINS), draw_joint(rng, REFERENCE)
     expected = jax.jit(partial(lax.map, lambda own: summarise(*own)))(reference)
     found, complete = jax.device_get(chain_averages(random.split(toy.key(0), CHAINS), starts))
     assert complete.all()
@@ -134,13 +139,14 @@ def test_sweeps_preserve_the_joint_distribution():
     }
     assert {name: score for name, score in z.items() if not abs(score) < toy.Z_LIMIT} == {}
     moving = "frequency", "phase", "cuts", "softness", "offset", "variance", "length scale"
-    assert all(np.mean(np.ptp(found[name], axis=1) > 0) > 0.6 for name in moving)
+    moving += "line squared", "leaves squared", "concentration"
+    assert [name for name in moving if np.mean(np.ptp(found[name], axis=1) > 0) <= 0.6] == []
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_waves_are_compared_by_the_marginal_likelihood_of_every_attempt(seed):
     rng = np.random.default_rng(seed)
-    forest = draw_joint(rng)[0].forest
+    forest = draw_one(rng)[0].forest
     tree = Tree.of(forest.heaps, forest.gates, 0)._replace(value=np.zeros(16, np.float32))
     shares = toy.leaf_shares(toy.trees_of(forest.heaps)[0][0], BINS, forest.gates.softness[0])
     target, fits, evidence = rng.normal(size=(3, toy.LIVE)), [], []
@@ -160,10 +166,11 @@ def solve(regression, tree, target, heaps):
 
 
 @pytest.mark.slow
+@pytest.mark.few_sweeps
 def test_more_room_goes_on_with_the_same_rejections():
     """Fresh random numbers after an overflow would favour short runs of rejections."""
-    state, y = draw_joint(np.random.default_rng(0))
-    state = state._replace(offset=toy.real(-2.4))
+    state, y = draw_one(np.random.default_rng(0))
+    state = state._replace(offset=toy.real(-2.9))
     attempts = jax.jit(draw_attempts, static_argnums=3)
     short, long = (attempts(toy.key(0), state, table_of(y), room) for room in (16, 1024))
     assert long.complete

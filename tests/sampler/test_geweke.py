@@ -1,9 +1,11 @@
 """Geweke's (2004) test: sweeps alternated with fresh responses must preserve the joint prior.
 
-Every chain starts from an exact draw, so chains' averages are independent and unbiased.
+Every chain starts from an exact draw, so chains' averages are independent and unbiased. An update
+that did nothing would preserve the prior too, so every unknown must also be seen to move.
 """
 
 from functools import cache, partial
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +15,14 @@ from jax import lax, random
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from drbart._sampler.latent import update_latent
 from drbart._sampler.shards import Shards, map_rows
 from drbart._sampler.state import Plan, Prior
 from drbart._sampler.sweep import sweep
 from drbart._trees.evaluate import at_latent
 from drbart._xla import kernel, once
 from tests.sampler import toy
+from tests.sampler.joint import draw_joint
 
 CHAINS, STEPS, REFERENCE = 3000, 40, 12_000
 ADAPTIVE = Plan(
@@ -136,26 +140,78 @@ def summarise(state, response, coarsening):
     return {name: jnp.asarray(value, jnp.float32) for name, value in stats.items()}
 
 
+def parts(state):
+    """The state's arrays by name, split further where an array has more than one update."""
+    named = {
+        jax.tree_util.keystr(path, simple=True, separator="."): array
+        for path, array in jax.tree.leaves_with_path(state._replace(fitted=None, bins=None))
+    }
+    if state.location.gates is not None:
+        named["softness on u"], named["softness on x"] = named.pop("location.gates.softness").T
+    return named | {"u": state.bins[0], "covariates": state.bins[1:]}
+
+
+def what_moved(before, after):
+    """Whether one sweep changed each part of the state by more than rounding would."""
+    old, new = parts(before), parts(after)
+    moved = {name: jnp.abs(new[name].astype(float) - old[name]) > 1e-3 for name in old}
+    for name in [name for name in moved if name.endswith(".heaps.value")]:
+        # Leaves must move in their own right, and not only when their tree changes.
+        reshaped = moved[name.replace("value", "feature")] | moved[name.replace("value", "cut")]
+        moved[name] &= ~reshaped.any(1, keepdims=True)
+    return {name: own.any() for name, own in moved.items()}
+
+
+def held_fixed(plan, state):
+    """The names of the parts that this plan does not learn. All the others must move."""
+    learned = {
+        "u": plan.latent_update,
+        "covariates": state.places is not None,
+        "response": plan.has_floor or plan.coarsening,
+        "base_variance": plan.learn_base_variance,
+        "log_widths": plan.learn_widths,
+        "location.leaf_precision": plan.learn_leaf_scale,
+        "location.gates.ordered": False,
+        "scale.leaf_precision": False,
+        "tilt.leaf_precision": plan.learn_tilt_scale,
+    }
+    for role in "location", "scale", "tilt":
+        sparse = role in plan.sparse
+        learned |= {f"{role}.concentration": sparse, f"{role}.feature_probability": sparse}
+    return {name for name, learns in learned.items() if not learns}
+
+
 def run_chain(key, start, prior, rows, plan, sweep=sweep):
     def step(carry, index):
-        state, response = carry
+        before, response = carry
         sweep_key, data_key = random.split(random.fold_in(key, index))
         lower, upper = once(lambda y: toy.record(y, plan.coarsening, jnp), response)
         data = rows._replace(lower=lower, upper=upper)
-        state, _ = sweep(sweep_key, state, prior, data, plan, fresh=index % 3 == 2)
-        stats = summarise(state, response, plan.coarsening)
+        state, _ = sweep(sweep_key, before, prior, data, plan, fresh=index % 3 == 2)
+        found = summarise(state, response, plan.coarsening), what_moved(before, state)
         noise = random.normal(data_key, (2, toy.PADDED))
         residual = noise[0] / jnp.sqrt(state.fitted.weight)
         modelled = state.response - state.fitted.residual + residual
         state = state._replace(response=modelled, fitted=state.fitted._replace(residual=residual))
-        return (state, modelled + noise[1] * jnp.sqrt(prior.floor_variance)), stats
+        return (state, modelled + noise[1] * jnp.sqrt(prior.floor_variance)), found
 
     return lax.scan(step, start, jnp.arange(STEPS))[1]
 
 
-@partial(kernel, static=["plan"])
-def one_by_one(keys, starts, prior, rows, *, plan):
-    return lax.map(lambda own: run_chain(*own, prior, rows, plan), (keys, starts))
+@partial(kernel, static=["plans"])
+def one_by_one(keys, starts, prior, rows, chosen, *, plans):
+    """Runs `plans[chosen]`. They differ only in the update of u, so the rest is compiled once."""
+
+    def chosen_update(*given):
+        def update(plan):
+            return update_latent(*(plan if own is plans[0] else own for own in given))
+
+        return lax.switch(chosen, [partial(update, plan) for plan in plans])
+
+    with mock.patch("drbart._sampler.sweep.update_latent", side_effect=chosen_update) as patched:
+        found = lax.map(lambda own: run_chain(*own, prior, rows, plans[0]), (keys, starts))
+    assert any(own is plans[0] for own in patched.call_args.args), "the choice would be ignored"
+    return found
 
 
 def sharded_sweep(key, state, prior, rows, plan, fresh):
@@ -195,13 +251,8 @@ def joint_prior(variant):
         tilt=toy.forest_prior(3, 1.5, False) if variant in TILTED else None,
     )
     rng = np.random.default_rng(0)
-    draws = [
-        toy.draw_joint(rng, prior, plan, CATEGORIES.get(variant)) for _ in range(CHAINS + REFERENCE)
-    ]
-    starts, reference = (
-        jax.tree.map(lambda *leaves: np.stack(leaves), *part)
-        for part in (draws[:CHAINS], draws[CHAINS:])
-    )
+    draw = partial(draw_joint, rng, prior, plan, CATEGORIES.get(variant))
+    starts, reference = draw(CHAINS), draw(REFERENCE)
     return (
         prior,
         starts,
@@ -214,7 +265,13 @@ def joint_prior(variant):
     [pytest.param(*case, marks=[] if case in QUICK else pytest.mark.slow) for case in CASES],
 )
 def test_sweeps_preserve_the_joint_distribution(variant, latent_update):
-    check(one_by_one, variant, latent_update)
+    updates = [update for own, update in CASES if own == variant]
+
+    def run(*given, plan):
+        plans = tuple(plan._replace(latent_update=update) for update in updates)
+        return one_by_one(*given, np.int32(plans.index(plan)), plans=plans)
+
+    check(run, variant, latent_update)
 
 
 @pytest.mark.slow
@@ -231,14 +288,13 @@ def check(run, variant, latent_update):
     plan = VARIANTS[variant][2]._replace(latent_update=latent_update)
     keys, rows = random.split(toy.key(0), CHAINS), toy.rows_of(np.zeros(toy.PADDED))
     rows = rows._replace(categories=CATEGORIES.get(variant))
-    found = jax.device_get(run(keys, starts, prior, rows, plan=plan))
+    found, moved = jax.device_get(run(keys, starts, prior, rows, plan=plan))
     scores = {
         name: toy.z_scores(values.mean(1, dtype=float)[:, None], expected[name][:, None]).item()
         for name, values in found.items()
     }
     assert {name: z for name, z in scores.items() if not abs(z) < toy.Z_LIMIT} == {}
-    # A sampler that never moved would preserve the prior too.
-    moving = ["f", "location cuts", *["u"] * (latent_update is not None)]
-    moving += ["places"] * (variant in CATEGORIES) + ["tilt cuts"] * (variant in TILTED)
-    moving += ["softness"] * ("soft" in variant)
-    assert all(np.mean(np.ptp(found[name], axis=1) > 0) > 0.6 for name in moving)
+    shares = {name: steps.any(1).mean() for name, steps in moved.items()}
+    fixed = held_fixed(plan, starts[0])
+    assert [name for name in shares if name in fixed and shares[name] > 0] == []
+    assert [name for name in shares if name not in fixed and shares[name] <= 0.6] == []

@@ -12,8 +12,7 @@ import jax
 import numpy as np
 from scipy import integrate, special
 
-from drbart._sampler.hyper import MAX_CONCENTRATION
-from drbart._sampler.state import Categories, Ensemble, Fitted, ForestPrior, Prior, Rows, State
+from drbart._sampler.state import Categories, Ensemble, ForestPrior, Rows
 from drbart._trees.heap import NO_SPLIT, stumps
 from drbart._trees.soft import Gates
 
@@ -27,6 +26,7 @@ BINS = np.zeros((4, PADDED), np.uint8)
 BINS[:3, :LIVE] = [[0, 3, 1, 2, 2, 0, 3, 1], [0, 0, 1, 2, 2, 2, 3, 4], [0, 0, 0, 1, 0, 1, 1, 1]]
 SHARES = np.array([np.bincount(column[:LIVE], minlength=5) / LIVE for column in BINS])
 SHARES[0] = [0.25, 0.25, 0.25, 0.25, 0]
+BELOW = np.pad(SHARES.cumsum(1), ((0, 0), (1, 0)))
 ORDERED = np.array([(0, 3), (1, 4), (0, 0), (0, 0)], np.int32)
 """For soft trees, the uneven covariate's bin 0 is a gap, and the binary one is a category."""
 
@@ -40,10 +40,9 @@ def key(seed):
 
 
 def rows_of(response, live=LIVE):
-    below = np.pad(SHARES.cumsum(1), ((0, 0), (1, 0)))
     last_bin = np.array(BINS_PER_COLUMN, np.int32) - 1
     ends = real(response), real(response)
-    return Rows(*ends, np.arange(PADDED) < live, real(LIVE), real(below), last_bin)
+    return Rows(*ends, np.arange(PADDED) < live, real(LIVE), real(BELOW), last_bin)
 
 
 def categories(columns):
@@ -180,13 +179,13 @@ def trees_of(heaps):
     return trees, heaps[2]
 
 
-def draw_leaf(rng, role, precision):
+def draw_leaf(rng, role, precision, size=None):
     if role == "location":
-        return rng.normal() / math.sqrt(precision)
-    return math.log(rng.gamma(precision) / precision) * (1 if rng.random() < 0.5 else -1)
+        return rng.normal(size=size) / np.sqrt(precision)
+    return np.log(rng.gamma(precision, size=size) / precision) * np.sign(0.5 - rng.random(size))
 
 
-def ensemble_of(trees, values, prior, probability, precision=None, concentration=1):
+def ensemble_of(trees, values, prior, probability):
     heaps = stumps(len(trees), len(prior.split_probability) - 1, np.uint8, np.float32)
     for index, tree in enumerate(trees):
         for node, rule in tree.items():
@@ -194,71 +193,8 @@ def ensemble_of(trees, values, prior, probability, precision=None, concentration
         for node, value in values[index].items():
             heaps.value[index, node] = value
     splits = np.bincount(heaps.feature[heaps.feature != NO_SPLIT], minlength=4).astype(np.int32)
-    precision = prior.leaf_precision if precision is None else precision
     gates = prior.softness and Gates(np.full((len(trees), 2), prior.softness), ORDERED)
-    return Ensemble(heaps, real(precision), real(probability), real(concentration), splits, gates)
-
-
-def draw_forest(rng, role, count, prior, plan, bins):
-    """An ensemble and its value at each row. Its hyperparameters are rejected with its trees."""
-    columns, trees = prior.usable.sum(), [None]
-    while None in trees:
-        concentration, probability = columns, prior.usable / columns
-        if role in plan.sparse:
-            fraction = rng.beta(0.5, 1)
-            concentration = columns * fraction / (1 - fraction)
-            if concentration >= MAX_CONCENTRATION * columns:
-                continue
-            shape = concentration / columns
-            log_gamma = np.log(rng.gamma(shape + 1, size=4)) + np.log(rng.random(4)) / shape
-            probability = special.softmax(np.where(prior.usable, log_gamma, -np.inf))
-        trees = [draw_tree(rng, prior, probability) for _ in range(count)]
-    precision = float(prior.leaf_precision)
-    if role == "location" and plan.learn_leaf_scale:
-        precision /= rng.standard_cauchy() ** 2
-    if role == "tilt" and plan.learn_tilt_scale:
-        ratio = math.inf
-        while not (0.01 < ratio < 3 and precision / ratio**2 > 1):
-            ratio = abs(rng.standard_cauchy())
-        precision /= ratio**2
-    values = [{k: draw_leaf(rng, role, precision) for k in leaves_of(tree)} for tree in trees]
-    forest = ensemble_of(trees, values, prior, probability, precision, concentration)
-    if prior.softness:
-        forest.gates.softness[:] = rng.exponential(prior.softness, (count, 2))
-        return forest, soft_values(trees, values, bins, forest.gates.softness).sum(0)
-    pairs = list(zip(trees, values, strict=True))
-    total = [sum(value[leaf_of(tree, row)] for tree, value in pairs) for row in bins.T.tolist()]
-    return forest, np.array(total)
-
-
-def draw_joint(rng, prior: Prior, plan, categories=None):
-    """A state from the prior, and a response from the model given that state."""
-    widths = rng.dirichlet(np.ones(4)) if plan.learn_widths else np.full(4, 0.25)
-    bins = BINS.copy()
-    places = None
-    if categories is not None:
-        places = rng.integers(plan.level_bins, size=(categories.columns.shape[1], 8), dtype="u1")
-        for level, columns in zip(categories.level, categories.columns, strict=True):
-            bins[columns] = places[:, level]
-    tilt, log_time = None, np.zeros(PADDED)
-    if prior.tilt is not None:
-        tilt, log_time = draw_forest(rng, "tilt", 2, prior.tilt, plan, bins)
-    bins[0] = np.searchsorted(widths.cumsum()[:-1], 1 - rng.random(PADDED) ** np.exp(log_time))
-    location, mean = draw_forest(rng, "location", 2, prior.location, plan, bins)
-    scale, log_variance = None, np.zeros(PADDED)
-    if prior.scale is not None:
-        scale, log_variance = draw_forest(rng, "scale", 2, prior.scale, plan, bins)
-    base = float(prior.base_variance)
-    if plan.learn_base_variance:
-        base *= prior.base_variance_df / rng.chisquare(prior.base_variance_df)
-    variance = base * np.exp(log_variance)
-    residual = rng.normal(0, np.sqrt(variance))
-    fitted = Fitted(real(residual), real(1 / variance))
-    response = real(mean + residual)
-    state = State(location, scale, real(base), real(np.log(widths)), bins, response, fitted, places)
-    return state._replace(tilt=tilt), real(
-        state.response + rng.normal(0, np.sqrt(prior.floor_variance), PADDED)
-    )
+    return Ensemble(heaps, prior.leaf_precision, real(probability), real(1), splits, gates)
 
 
 def log_scale_prior(value, a):

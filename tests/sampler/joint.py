@@ -1,0 +1,138 @@
+"""Draws from the joint prior of the problem in `toy`, thousands at a time.
+
+The first axis of every array is the draw. As in `toy`, nothing calls the sampler's own formulas.
+"""
+
+import numpy as np
+from scipy import special
+
+from drbart._sampler.hyper import MAX_CONCENTRATION
+from drbart._sampler.state import Ensemble, Fitted, State
+from drbart._trees.heap import NO_SPLIT, Heaps
+from drbart._trees.soft import Gates
+from tests.sampler.toy import BELOW, BINS, LIVE, ORDERED, PADDED, WHOLE, draw_leaf, real
+
+TREES, COLUMNS = 2, np.arange(4)
+
+
+def until_accepted(propose, draws):
+    """Rejection sampling. `propose()` gives which draws are accepted, and then their arrays."""
+    kept = []
+    while sum(len(arrays[0]) for arrays in kept) < draws:
+        accepted, *arrays = propose()
+        kept.append([array[accepted] for array in arrays])
+    return [np.concatenate(parts)[:draws] for parts in zip(*kept, strict=True)]
+
+
+def draw_trees(rng, prior, probability):
+    """The branching process of `toy.draw_tree`, given the columns' probabilities (draw, column).
+
+    Returns whether each tree is allowed, and its nodes' features, cuts and whether they are leaves.
+    """
+    draws = len(probability)
+    shape, each, allowed = (draws, 2 ** len(prior.split_probability)), np.arange(draws), True
+    feature, cut = np.full(shape, NO_SPLIT, np.int16), np.zeros(shape, np.uint8)
+    is_leaf = np.zeros(shape, bool)
+
+    def grow(node, reached, first, last):
+        nonlocal allowed
+        share = np.prod(BELOW[COLUMNS, last + 1] - BELOW[COLUMNS, first], 1)
+        splits = reached & (rng.random(draws) < prior.split_probability[node.bit_length() - 1])
+        column = np.sum(probability.cumsum(1)[:, :2] <= rng.random((draws, 1)), 1)
+        low, high = first[each, column], last[each, column]
+        allowed &= ~(reached & (LIVE * share < prior.min_leaf_rows)) & ~(splits & (low == high))
+        splits &= allowed
+        is_leaf[:, node] = reached & ~splits
+        if splits.any():
+            at = rng.integers(low, np.maximum(high, low + 1))
+            feature[splits, node], cut[splits, node] = column[splits], at[splits]
+            divided = splits[:, None] & (column[:, None] == COLUMNS)
+            grow(2 * node, splits, first, np.where(divided, at[:, None], last))
+            grow(2 * node + 1, splits, np.where(divided, at[:, None] + 1, first), last)
+
+    grow(1, np.ones(draws, bool), *np.tile(WHOLE, (draws, 1, 1)).transpose(2, 0, 1))
+    return allowed, feature, cut, is_leaf
+
+
+def draw_forests(rng, role, prior, plan, draws):
+    """An `Ensemble`. Its split probabilities and concentration are rejected with its trees."""
+    columns, guess = prior.usable.sum(), float(prior.leaf_precision)
+
+    def structure():
+        concentration = np.full(draws, float(columns))
+        probability = np.tile(prior.usable / columns, (draws, 1))
+        if role in plan.sparse:
+            fraction = rng.beta(0.5, 1, draws)
+            concentration = columns * fraction / (1 - fraction)
+            shape = np.tile(concentration[:, None] / columns, 4)
+            log_gamma = np.log(rng.gamma(shape + 1)) + np.log(rng.random(shape.shape)) / shape
+            probability = special.softmax(np.where(prior.usable, log_gamma, -np.inf), 1)
+        trees = [draw_trees(rng, prior, probability) for _ in range(TREES)]
+        allowed, *nodes = (np.stack(own, 1) for own in zip(*trees, strict=True))
+        accepted = allowed.all(1) & (concentration < MAX_CONCENTRATION * columns)
+        return accepted, concentration, probability, *nodes
+
+    def tilt_precision():
+        ratio = np.abs(rng.standard_cauchy(draws))
+        return (ratio > 0.01) & (ratio < 3) & (guess / ratio**2 > 1), guess / ratio**2
+
+    concentration, probability, feature, cut, is_leaf = until_accepted(structure, draws)
+    precision = np.full(draws, guess)
+    if role == "location" and plan.learn_leaf_scale:
+        precision /= rng.standard_cauchy(draws) ** 2
+    if role == "tilt" and plan.learn_tilt_scale:
+        (precision,) = until_accepted(tilt_precision, draws)
+    value = is_leaf * draw_leaf(rng, role, precision[:, None, None], is_leaf.shape)
+    splits = np.sum(feature[..., None] == COLUMNS, (1, 2), np.int32)
+    gates = prior.softness and Gates(
+        real(rng.exponential(prior.softness, (draws, TREES, 2))), np.tile(ORDERED, (draws, 1, 1))
+    )
+    learned = map(real, (precision, probability, concentration))
+    return Ensemble(Heaps(feature, cut, real(value)), *learned, splits, gates)
+
+
+def tree_values(forests, bins, node=1):
+    """(draw, tree, row): the values of the subtrees at `node`, given bins (draw, column, row)."""
+    feature, cut, value = (array[:, :, node, None] for array in forests.heaps)
+    if (feature == NO_SPLIT).all():
+        return np.broadcast_to(value, (*value.shape[:2], bins.shape[2]))
+    place = np.take_along_axis(bins, feature, 1).astype(int)
+    right = (place > cut) * 1.0
+    if forests.gates is not None:
+        first, last = np.moveaxis(ORDERED[feature], -1, 0)
+        softness = np.take_along_axis(forests.gates.softness, np.minimum(feature, 1), 2)
+        smooth = special.expit((place - cut - 0.5) / (last - first + 1) / softness)
+        on_scale = (first <= cut) & (cut < last) & (first <= place) & (place <= last)
+        right = np.where(on_scale, smooth, right)
+    below = [tree_values(forests, bins, 2 * node + side) for side in (0, 1)]
+    return np.where(feature == NO_SPLIT, value, (1 - right) * below[0] + right * below[1])
+
+
+def draw_joint(rng, prior, plan, categories, draws):
+    """States from the prior, and a response from the model given each state."""
+    widths = rng.dirichlet(np.ones(4), draws) if plan.learn_widths else np.full((draws, 4), 0.25)
+    bins, places = np.tile(BINS, (draws, 1, 1)), None
+    if categories is not None:
+        shape = draws, categories.columns.shape[1], 8
+        places = rng.integers(plan.level_bins, size=shape, dtype="u1")
+        for level, columns in zip(categories.level, categories.columns, strict=True):
+            bins[:, columns] = places[..., level]
+
+    def forest_and_sum(role):
+        if getattr(prior, role) is None:
+            return None, np.zeros((draws, PADDED))
+        forests = draw_forests(rng, role, getattr(prior, role), plan, draws)
+        return forests, tree_values(forests, bins).sum(1, dtype=float)
+
+    tilt, log_time = forest_and_sum("tilt")
+    u = 1 - rng.random((draws, PADDED)) ** np.exp(log_time)
+    bins[:, 0] = np.sum(widths.cumsum(1)[:, :-1, None] < u[:, None], 1)
+    (location, mean), (scale, log_variance) = map(forest_and_sum, ("location", "scale"))
+    base = np.full(draws, float(prior.base_variance))
+    if plan.learn_base_variance:
+        base *= prior.base_variance_df / rng.chisquare(prior.base_variance_df, draws)
+    variance = base[:, None] * np.exp(log_variance)
+    residual = rng.normal(0, np.sqrt(variance))
+    fitted, response = Fitted(real(residual), real(1 / variance)), real(mean + residual)
+    state = State(location, scale, real(base), real(np.log(widths)), bins, response, fitted, places)
+    return state._replace(tilt=tilt), real(rng.normal(response, np.sqrt(prior.floor_variance)))
