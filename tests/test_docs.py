@@ -1,39 +1,85 @@
 """The Python in the README and the manual runs, a page at a time, with short chains."""
 
 import re
+import sys
+from contextlib import suppress
+from textwrap import dedent
+from unittest import mock
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 
 import drbart as db
+from drbart._chains.progress import Progress
 from tests.conftest import BRIEF, ROOT
 
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+BLOCK = re.compile(r"^ *``` *py.*\n((?s:.*?))^ *```", re.MULTILINE | re.IGNORECASE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 
 
+class Accepted(Exception):
+    """Ends a fit that has checked its settings and is about to sample."""
+
+
 def shortened(fit):
-    return lambda model, data, **settings: fit(model, data, **settings | BRIEF)
+    """`fit` checks the example's own settings, and then runs short chains on one device."""
+
+    def call(model, data, **settings):
+        with mock.patch.object(Progress, "expect", side_effect=Accepted), suppress(Accepted):
+            fit(model, data, **settings)
+        settings.pop("mesh", None)
+        return fit(model, data, **settings | BRIEF)
+
+    return call
+
+
+@pytest.fixture
+def stand_ins(monkeypatch, tmp_path):
+    """For what the examples assume: time, the reader's files, more devices and other machines."""
+    for family in db.DRBART, db.DPMM, db.DRGP, db.PSBPM, db.SBARTDS:
+        monkeypatch.setattr(family, "fit", shortened(family.fit))
+
+    monkeypatch.chdir(tmp_path)
+    # As many rows as the notebooks get, so that both use the same compiled code.
+    x, noise = np.random.default_rng(0).uniform(1, 5, (2, 200))
+    pd.DataFrame({"duration": x, "waiting": 10 * x + 5 * noise}).to_csv("geyser.csv", index=False)
+    pd.DataFrame({"x": x, "y": noise}).to_parquet("table.parquet")
+
+    def small_mesh(sizes, names, make_mesh=jax.make_mesh):
+        return make_mesh(tuple(min(size, 2) for size in sizes), names)
+
+    monkeypatch.setattr(jax, "make_mesh", small_mesh)
+    # This checks the call's arguments, and connects to nothing.
+    initialize = mock.create_autospec(jax.distributed.initialize)
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(sys, "argv", ["program.py", "0"])
+    yield
+    plt.close("all")
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("stand_ins")
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
-def test_the_examples_run(page, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    for family in db.DRBART, db.DPMM, db.DRGP, db.PSBPM:
-        monkeypatch.setattr(family, "fit", shortened(family.fit))
-    # As many rows as the notebooks get, so that both use the same compiled code.
-    duration, noise = np.random.default_rng(0).uniform(1, 5, (2, 200))
-    stand_in = pd.DataFrame({"duration": duration, "waiting": 10 * duration + 5 * noise})
-    stand_in.to_csv("geyser.csv", index=False)
+def test_the_examples_run(page):
     names = {}
     for number, block in enumerate(EXAMPLES[page], 1):
-        exec(compile(block, f"{page}, example {number}", "exec"), names)
-    plt.close("all")
+        exec(compile(dedent(block), f"{page}, example {number}", "exec"), names)
+
+
+@pytest.mark.usefixtures("stand_ins")
+@pytest.mark.parametrize("family", [db.DRBART, db.DPMM])
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"num_chains": 0}, "num_chains must be"), ({"num_samples": 5, "thinning": 10}, "no draw")],
+)
+def test_short_chains_do_not_hide_an_examples_wrong_settings(data, family, settings, message):
+    with pytest.raises(db.InputError, match=message):
+        family(response="y").fit(data, **settings)
 
 
 def test_the_reference_has_every_public_name():
