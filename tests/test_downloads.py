@@ -85,7 +85,16 @@ def test_the_scores_are_read_once_if_they_can_be_kept(served, monkeypatch, tmp_p
     assert len(reads) == (1 if usable else 2)
 
 
-@pytest.mark.slow
+def test_the_scores_are_each_students_last_in_mathematics_in_every_grade(monkeypatch):
+    rows = [("1", "MATHEMATICS", str(grade), 100 * grade) for grade in range(3, 9)]
+    rows += [("1", "MATHEMATICS", "5", 555), ("1", "READING", "6", 0), ("2", "MATHEMATICS", "3", 1)]
+    long = pd.DataFrame(rows, columns=["ID", "CONTENT_AREA", "GRADE", "SCALE_SCORE"])
+    monkeypatch.setattr("rdata.read_rda", lambda file: {"sgpData_LONG": long})
+    scores = {"grade3": 300, "grade4": 400, "grade5": 555, "grade6": 600, "grade7": 700}
+    assert _applications._read_scores("scores.rda").to_dict("index") == {"1": scores}
+
+
+@pytest.mark.release
 def test_the_real_files_have_their_published_sizes(reference_data, monkeypatch):
     monkeypatch.setenv("DRBART_DATA", str(reference_data / "raw"))
     sizes = [len(db.datasets.census_wages(year)) for year in (1980, 1990, 2000)]
