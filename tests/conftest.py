@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -18,6 +19,10 @@ BRIEF = SHORT | {"num_warmup": 20, "num_samples": 50, "thinning": 1}
 def pytest_configure(config):
     """Workers and subprocesses share what any of them compiles or caches, for this run only."""
     os.environ["JAX_NUM_CPU_DEVICES"] = "4"
+    # Every core has a worker, so more threads for linear algebra would only wait, at full power.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Tracing makes millions of objects, and by default Python looks for garbage after every 700.
+    gc.set_threshold(50_000)
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory(prefix="drbart-tests-")
         config.add_cleanup(folder.cleanup)

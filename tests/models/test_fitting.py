@@ -43,6 +43,7 @@ def test_a_chain_keeps_num_samples_over_thinning_draws(data, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.few_sweeps
 def test_vectorized_chains_make_the_same_sweeps_as_threads(data):
     data = data.assign(ward=np.resize(list("abc"), len(data)))
     # Rounding differs, and in time it would part the chains.

@@ -43,6 +43,7 @@ def test_a_fit_gives_the_answers_that_it_gave(file):
 
 
 @pytest.mark.slow
+@pytest.mark.few_sweeps
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 @every_file
 def test_a_fit_goes_on_and_is_saved_again(file, tmp_path):
