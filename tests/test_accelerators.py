@@ -92,7 +92,6 @@ def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch,
 
 
 @pytest.mark.slow
-@pytest.mark.few_sweeps
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(monkeypatch, family):

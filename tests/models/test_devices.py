@@ -54,7 +54,6 @@ def means_and_errors(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.few_sweeps
 @pytest.mark.parametrize("sizes", [{"chain": 2}, {"row": 2}, {"row": 2, "chain": 2}], ids=str)
 def test_the_posterior_is_that_of_one_device(table, on_one_device, sizes, tmp_path):
     fit = MODEL.fit(table, **RUN, seed=1, mesh=mesh_of(**sizes))
@@ -111,10 +110,7 @@ def on_two_processes(table, tmp_path):
 
 @pytest.mark.parametrize(
     "axis",
-    [
-        pytest.param("chain", marks=pytest.mark.release),
-        pytest.param("row", marks=[pytest.mark.slow, pytest.mark.few_sweeps]),
-    ],
+    [pytest.param("chain", marks=pytest.mark.release), pytest.param("row", marks=pytest.mark.slow)],
 )
 def test_two_processes_make_the_draws_of_two_devices(on_two_processes, tmp_path, axis):
     on_two_processes(axis, seeds=[0, 0])
@@ -126,7 +122,6 @@ def test_two_processes_make_the_draws_of_two_devices(on_two_processes, tmp_path,
 
 
 @pytest.mark.slow
-@pytest.mark.few_sweeps
 def test_processes_with_different_calls_all_refuse(on_two_processes):
     for printed in on_two_processes("row", seeds=[0, 1]):
         assert "do not all have the same data, model and settings" in printed
