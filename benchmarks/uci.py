@@ -16,14 +16,16 @@ import drbart as db
 SETS = ("concrete", "energy", "kin8nm", "power", "protein", "yacht")
 
 
-def summarise(log_density, crps, pit):
-    return -np.mean(log_density), np.mean(crps), np.mean((pit > 0.05) & (pit < 0.95))
+def summarise(log_density, crps, pit, train, test):
+    """The last is the loss on responses that no training row has, which a spike cannot flatter."""
+    covered, unseen = (pit > 0.05) & (pit < 0.95), ~test.y.isin(train.y).to_numpy()
+    return -np.mean(log_density), np.mean(crps), np.mean(covered), -np.mean(log_density[unseen])
 
 
 def score_drbart(train, test, settings, soft=False):
     model = db.DRBART(response="y", location=db.Forest(soft=soft))
     scores = model.fit(train, progress=False, **settings).score(test)
-    return summarise(scores.log_density, scores.crps, scores.pit)
+    return summarise(scores.log_density, scores.crps, scores.pit, train, test)
 
 
 def score_ngboost(train, test, _):
@@ -45,7 +47,7 @@ def score_ngboost(train, test, _):
     scale = normal.params["scale"]
     z = (test.y.to_numpy() - normal.params["loc"]) / scale
     crps = scale * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - 1 / np.sqrt(np.pi))
-    return summarise(stats.norm.logpdf(z) - np.log(scale), crps, stats.norm.cdf(z))
+    return summarise(stats.norm.logpdf(z) - np.log(scale), crps, stats.norm.cdf(z), train, test)
 
 
 METHODS = {
@@ -63,7 +65,9 @@ def main():
     parser.add_argument("--sweeps", type=int, help="a fixed length for each chain")
     options = parser.parse_args()
     warnings.simplefilter("ignore", db.ConvergenceWarning)
-    print_header("data", "method", "negative log-likelihood", "CRPS", "90% coverage")
+    print_header(
+        "data", "method", "negative log-likelihood", "CRPS", "90% coverage", "loss on new values"
+    )
     for name in options.sets:
         arrays = np.load(data_folder("uci") / f"{name}.npz")
         table = pd.DataFrame(arrays["X"].astype(float)).add_prefix("x").assign(y=arrays["y"])
