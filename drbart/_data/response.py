@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from drbart._data.numbers import checked
 from drbart._data.transform import Transform, transform_of
+from drbart._data.wild import typical_range
 from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
@@ -24,6 +25,9 @@ _LIMIT = re.compile(
     re.IGNORECASE,
 )
 """How people write a value that is known only by its bounds: <0.006, 100+, 10-20 or ND."""
+
+_OPEN_ENDED = 2
+"""A bracket counts as open where it goes this many times the responses' range beyond them."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,29 @@ class Response:
         half = np.where(self.censored, 0, (self.resolution or 0) / 2)
         return self.lower - half, self.upper + half
 
+    def telling_bounds(self, transform: Transform) -> tuple[Floats, Floats]:
+        """The modelled bounds, with those made infinite that only close an open-ended bracket.
+
+        Such a bound, like 999999 above the top bracket, is far beyond where any row must lie.
+        """
+        lower, upper = transform.forward(self.lower), transform.forward(self.upper)
+        closed = self.censored & np.isfinite(lower) & np.isfinite(upper)
+        if not closed.any():
+            return lower, upper
+        bounds = np.concatenate([lower, upper])
+        middle = np.median(np.unique(bounds[np.isfinite(bounds)]))
+        low, high = typical_range(nearest := np.clip(middle, lower, upper))
+        if low == high:
+            return lower, upper
+        reach, closed = _OPEN_ENDED * (high - low), closed & (low <= nearest) & (nearest <= high)
+        return (
+            np.where(closed & (lower < low - reach), -np.inf, lower),
+            np.where(closed & (upper > high + reach), np.inf, upper),
+        )
+
     def stand_in(self, transform: Transform) -> Floats:
         """One modelled value a row, for rough summaries: a censored row's bound, or its middle."""
-        lower, upper = transform.forward(self.lower), transform.forward(self.upper)
+        lower, upper = self.telling_bounds(transform)
         lower = np.where(np.isfinite(lower), lower, upper)
         middle = lower / 2 + np.where(np.isfinite(upper), upper, lower) / 2
         finite = np.isfinite(middle)
@@ -78,9 +102,11 @@ def read_response(sheet: Sheet, model: ModelSpec, censoring: Censoring | None) -
     return Response(np.where(observed, value, lower), np.where(observed, value, upper))
 
 
-def known_rows(response: Response, model: ModelSpec) -> NDArray[np.intp]:
-    """The rows that say anything of the response, with a warning that counts the others."""
-    unknown = np.flatnonzero(~response.known)
+def known_rows(
+    response: Response, model: ModelSpec, absent: NDArray[np.bool_] | np.bool_ = np.False_
+) -> NDArray[np.intp]:
+    """The rows that say anything of the response. A warning counts the others, unless `absent`."""
+    unknown = np.flatnonzero(~response.known & ~absent)
     what = f"no value of {model.response!r}" + " and no bound" * (model.censoring is not None)
     if len(unknown) and not response.known.any():
         raise InputError(f"Every row has {what}. Check that it is the right column.")

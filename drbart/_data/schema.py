@@ -21,6 +21,8 @@ class Schema:
     spread: float
     floor: float
     """The least standard deviation, in the modelled response's units."""
+    residual_spread: float
+    """That of a linear fit's residuals, in the same units. It sizes the bandwidth's prior."""
 
     @classmethod
     def learn(cls, training: Training, max_cuts: int, trimmed: bool, floor: float | str) -> Self:
@@ -29,7 +31,8 @@ class Schema:
         low, high = training.trimmed_range if trimmed else (float(y.min()), float(y.max()))
         binning = Binning.learn(training.codebook, training.covariates, max_cuts)
         least = _find_floor(training) if floor == "auto" else float(floor)
-        return cls(binning, (low + high) / 2, high - low, least)
+        residual_spread = training.linear_fit(trimmed).spread
+        return cls(binning, (low + high) / 2, high - low, least, residual_spread)
 
     def standardise(self, modelled: Floats) -> Floats:
         return (modelled - self.centre) / self.spread
@@ -43,12 +46,13 @@ class Schema:
             "centre": self.centre,
             "spread": self.spread,
             "floor": self.floor,
+            "residual_spread": self.residual_spread,
         }
 
     @classmethod
     def from_arrays(cls, codebook: Codebook, arrays: Mapping[str, NDArray[Any]]) -> Self:
         cuts = np.split(arrays["cuts"], np.cumsum(arrays["cut_counts"]))[:-1]
-        scalars = (float(arrays[name]) for name in ("centre", "spread", "floor"))
+        scalars = (float(arrays[name]) for name in ("centre", "spread", "floor", "residual_spread"))
         return cls(Binning(codebook, tuple(cuts)), *scalars)
 
 
@@ -56,6 +60,7 @@ def _find_floor(training: Training) -> float:
     """A transform gives each row its own step, and one of the narrower ones is taken."""
     observed = ~training.response.censored
     lower, upper = map(training.transform.forward, training.response[observed].interval())
-    steps = (upper - lower)[np.isfinite(upper - lower)]
+    low, high = training.typical_range
+    steps = (upper - lower)[np.isfinite(upper - lower) & (lower <= high) & (upper >= low)]
     step = float(np.quantile(steps, 0.1, method="lower")) if len(steps) else 0.0
     return tie_floor(training.modelled[observed], step)

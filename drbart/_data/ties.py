@@ -8,7 +8,7 @@ from scipy.ndimage import median_filter
 
 from drbart._floats import Floats
 
-_TRIMMED_SHARE = 0.01
+TRIMMED_SHARE = 0.01
 _SAME, _FINEST = 1e-10, 1e-6
 """Of the range: a difference that is only arithmetic, and a step too fine to matter."""
 
@@ -24,7 +24,7 @@ _HEAP_FLOOR, _MASS_FLOOR, _COARSE_STEP = 0.02, 0.005, 0.001
 def trimmed_range(response: Floats) -> tuple[float, float]:
     """The least and greatest distinct values, without the outer 1% (or one) at each end."""
     values = np.unique(response)
-    trim = math.ceil(_TRIMMED_SHARE * len(values)) if len(values) > 4 else 0
+    trim = math.ceil(TRIMMED_SHARE * len(values)) if len(values) > 4 else 0
     return float(values[trim]), float(values[-1 - trim])
 
 

@@ -1,5 +1,7 @@
 """The rows that a model is fitted to, checked once and kept with the fit."""
 
+import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,9 +14,10 @@ from numpy.typing import NDArray
 from drbart._data.covariates import Codebook, learn_covariates
 from drbart._data.linear import LeastSquares, least_squares
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
-from drbart._data.ties import find_resolution, trimmed_range
+from drbart._data.ties import TRIMMED_SHARE, find_resolution, trimmed_range
 from drbart._data.transform import Transform, transform_of
-from drbart._data.weights import count_copies, read_weights
+from drbart._data.weights import read_weights, rows_by_weight, scaled_weights
+from drbart._data.wild import Warped, typical_range, without_far_wild
 from drbart._errors import InputError, counted, suggest
 from drbart._floats import Floats
 from drbart._spec.model import ModelSpec, special_columns
@@ -37,10 +40,13 @@ class Training:
     """(row, covariate), as the codebook describes."""
     index: pd.Index
     weights: Floats | None = None
+    """(row,): survey weights, with a mean of one."""
     copies: NDArray[np.intp] | None = None
-    """How often each row enters the likelihood, if there are weights."""
+    """(row,): only for a weighted fit saved in format 1, whose likelihood repeats each row."""
     notations: Mapping[str, Notation] = field(default_factory=dict)
     """How each column was written, by name."""
+    monitored: Floats | None = None
+    """(point, covariate): the `representative_rows` of a fit that was saved."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -55,36 +61,64 @@ class Training:
         return self.response.stand_in(self.transform)
 
     @cached_property
-    def sampled(self) -> "Training":
-        """The rows that the likelihood is made of, with no weights."""
-        if self.copies is None:
-            return self
-        rows = np.repeat(np.arange(len(self)), self.copies)
-        taken = self.response[rows], self.transform, self.codebook, self.covariates[rows]
-        return Training(self.response_name, *taken, self.index[rows])
+    def population(self) -> Floats:
+        """(row, covariate): the covariates, each row repeated in proportion to its weight."""
+        if self.copies is not None:
+            return np.repeat(self.covariates, self.copies, axis=0)
+        if self.weights is None:
+            return self.covariates
+        return self.covariates[rows_by_weight(self.weights)]
+
+    @cached_property
+    def typical_range(self) -> tuple[float, float]:
+        """That of the modelled responses that are not wild. A warp leaves these where they are."""
+        return typical_range(self.response.stand_in(self.transform.declared))
 
     @cached_property
     def trimmed_range(self) -> tuple[float, float]:
-        return trimmed_range(self.modelled)
+        """The modelled response's range, without its outer 1% at each end.
+
+        That is 1% of the rows or of the distinct values, whichever leaves more. A warp has
+        already drawn the outliers in, and the trees should be able to reach them.
+        """
+        if isinstance(self.transform, Warped):
+            return float(self.modelled.min()), float(self.modelled.max())
+        low, high = trimmed_range(self.modelled)
+        ordered, trim = np.sort(self.modelled), math.ceil(TRIMMED_SHARE * len(self))
+        return min(low, float(ordered[trim])), max(high, float(ordered[-1 - trim]))
 
     @cached_property
     def trimmed_fit(self) -> LeastSquares:
-        """A linear fit to the response, clipped to its trimmed range."""
-        return least_squares(
-            self.codebook, self.covariates, self.modelled.clip(*self.trimmed_range)
-        )
+        """A linear fit to the response, clipped to its trimmed range and to its typical one."""
+        clipped = self.modelled.clip(*self.trimmed_range).clip(*self.typical_range)
+        return least_squares(self.codebook, self.covariates, clipped)
 
-    @cached_property
-    def trend(self) -> Floats:
-        """That fit, rounded so that its order does not hang on the last digits."""
-        return np.round(self.trimmed_fit.trend / np.ptp(self.trimmed_range), 9)
+    def linear_fit(self, trimmed: bool) -> LeastSquares:
+        if trimmed:
+            return self.trimmed_fit
+        return least_squares(self.codebook, self.covariates, self.modelled)
 
     @cached_property
     def representative_rows(self) -> Floats:
-        """Covariates evenly spaced in rank along the trend, both ends included."""
-        order = np.lexsort([*self.sampled.covariates.T[::-1], self.sampled.trend])
+        """Covariates evenly spaced in rank along the linear fit, both ends included."""
+        if self.monitored is not None:
+            return self.monitored
+        # Rounded, so that the order does not depend on the last digits.
+        trend = np.round(self.trimmed_fit.trend / np.ptp(self.trimmed_range), 9)
+        order = np.lexsort([*self.covariates.T[::-1], trend])
         ranks = np.linspace(0, len(order) - 1, _MONITORED_ROWS).round().astype(int)
-        return self.sampled.covariates[order[ranks]]
+        return self.covariates[order[ranks]]
+
+    def seed_for(self, seed: int) -> int:
+        """The seed of this table's chains, so that other tables get independent random numbers.
+
+        It depends on the order and the spacing of the responses, but not on their units.
+        """
+        values = self.modelled
+        spacing = np.round(2**12 * ((values - values.min()) / np.ptp(values)))
+        pattern = np.stack([np.argsort(values, kind="stable"), spacing]).astype("<i8")
+        digest = hashlib.sha256(seed.to_bytes(8, "little") + pattern.tobytes()).digest()
+        return int.from_bytes(digest[:8], "little")
 
     def complete(self, model: Model) -> Model:
         """The model with what was found from these rows written out."""
@@ -93,10 +127,12 @@ class Training:
 
 def read_training(data: Table, model: ModelSpec) -> Training:
     sheet, transform = open_table(data), transform_of(model)
-    response = read_response(sheet, model, model.censoring)
+    response, weights, absent = _read_rows(sheet, model)
     check_range(sheet, response, model)
-    rows = known_rows(response, model)
+    rows = known_rows(response, model, absent)
     names = _covariate_names(sheet, model)
+    if weights is not None and model.weights is not None:
+        weights = scaled_weights(weights[rows], model.weights, MIN_ROWS)
     if len(rows) < MIN_ROWS:
         raise InputError(
             f"The data has {counted(len(rows), 'row')}, too few to estimate a density. "
@@ -104,16 +140,36 @@ def read_training(data: Table, model: ModelSpec) -> Training:
         )
     response, resolution = response[rows], model.resolution
     check_variety(response, transform, model.response)
-    step = find_resolution(response.observed) if resolution == "auto" else resolution
-    codebook, covariates = learn_covariates(sheet, names, model.categorical or (), rows)
-    response = replace(response, resolution=step)
-    training = Training(
-        model.response, response, transform, codebook, covariates, sheet.index[rows]
+    step = (
+        find_resolution(without_far_wild(response.observed)) if resolution == "auto" else resolution
     )
-    if model.weights is not None:
-        weights = read_weights(sheet, model.weights, rows, MIN_ROWS)
-        training = _weighted(training, model.weights, weights)
-    return replace(training, notations=sheet.notations())
+    codebook, covariates = learn_covariates(sheet, names, model.categorical or (), rows)
+    return Training(
+        model.response,
+        replace(response, resolution=step),
+        transform,
+        codebook,
+        covariates,
+        sheet.index[rows],
+        weights,
+        notations=sheet.notations(),
+    )
+
+
+def rows_to_fit(sheet: Sheet, model: ModelSpec) -> NDArray[np.bool_]:
+    """Which rows of the table `read_training` keeps."""
+    return _read_rows(sheet, model)[0].known
+
+
+def _read_rows(sheet: Sheet, model: ModelSpec) -> tuple[Response, Floats | None, NDArray[np.bool_]]:
+    """Every row's response and weight, and which rows are absent because their weight is zero."""
+    response = read_response(sheet, model, model.censoring)
+    if model.weights is None:
+        return response, None, np.zeros(len(sheet), bool)
+    weights = read_weights(sheet, model.weights, response.known)
+    absent = weights == 0
+    bounds = np.where(absent, -np.inf, response.lower), np.where(absent, np.inf, response.upper)
+    return Response(*bounds), weights, absent
 
 
 def _covariate_names(sheet: Sheet, model: ModelSpec) -> list[str]:
@@ -127,15 +183,3 @@ def _covariate_names(sheet: Sheet, model: ModelSpec) -> list[str]:
             + suggest(name, names, "covariates")
         )
     return names
-
-
-def _weighted(training: Training, name: str, weights: Floats) -> Training:
-    copies = count_copies(weights, training.modelled, training.trend)
-    if (used := np.count_nonzero(copies)) < MIN_ROWS / 2:
-        raise InputError(
-            f"The weights in {name!r} lie almost wholly on {counted(used, 'row')}, "
-            "too few to estimate a density. Correct or trim the largest weights."
-        )
-    training = replace(training, weights=weights, copies=copies)
-    check_variety(training.sampled.response, training.transform, training.response_name)
-    return training

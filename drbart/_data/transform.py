@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, roots_legendre
 
 from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
+from drbart._truncated import Truncated
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,16 @@ class Transform:
     high: float = math.inf
     reach: float = math.inf
     """Beyond this modelled value, float64 cannot work with the response."""
+
+    @property
+    def declared(self) -> "Transform":
+        """The transform that the model names, without any warp."""
+        return self
+
+    @property
+    def explodes(self) -> tuple[bool, bool]:
+        """Whether the response grows exponentially in the lower tail, and in the upper."""
+        return False, False
 
     def forward(self, response: Floats) -> Floats:
         """Infinite at and beyond the ends of the range."""
@@ -33,9 +44,9 @@ class Transform:
     def inverse(self, modelled: Floats) -> Floats:
         return modelled
 
-    def normal_moments(self, mean: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance of the response, if what is modelled is normal."""
-        return mean, scale**2
+    def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
+        """The mean and variance of the response, if what is modelled has these distributions."""
+        return modelled.moments()
 
     def _forward(self, response: Floats) -> Floats:
         return response
@@ -52,13 +63,16 @@ class Log(Transform):
     low: float = 0.0
     reach: float = 350.0
 
+    @property
+    def explodes(self) -> tuple[bool, bool]:
+        return False, True
+
     def inverse(self, modelled: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(modelled)
 
-    def normal_moments(self, mean: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        first = np.exp(mean + scale**2 / 2)
-        return first, first**2 * np.expm1(scale**2)
+    def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
+        return modelled.exponential_moments(1)
 
     def _forward(self, response: Floats) -> Floats:
         return np.log(response)
@@ -71,14 +85,19 @@ class Log(Transform):
 class Asinh(Transform):
     reach: float = 350.0
 
+    @property
+    def explodes(self) -> tuple[bool, bool]:
+        return True, True
+
     def inverse(self, modelled: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.sinh(modelled)
 
-    def normal_moments(self, mean: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        growth = np.exp(scale**2)
-        variance = np.expm1(scale**2) * (growth * np.cosh(2 * mean) + 1) / 2
-        return np.sinh(mean) * np.sqrt(growth), variance
+    def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
+        (rising, of_rising), (falling, of_falling) = map(modelled.exponential_moments, (1, -1))
+        # The product of exp(z) and exp(-z) is one, which gives their covariance.
+        covariance = np.minimum(1 - rising * falling, 0)
+        return (rising - falling) / 2, (of_rising + of_falling - 2 * covariance) / 4
 
     def _forward(self, response: Floats) -> Floats:
         return np.arcsinh(response)
@@ -94,16 +113,18 @@ class Logit(Transform):
     def inverse(self, modelled: Floats) -> Floats:
         return np.minimum(self.low + (self.high - self.low) * expit(modelled), self.high)
 
-    def normal_moments(self, mean: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        """By the trapezoid rule, whose error is about exp(-2π² / (scale * step))."""
-        step = float(np.clip(1.2 / scale.max(), 0.02, 0.7))
-        nodes = step * np.arange(-math.ceil(6 / step), math.ceil(6 / step) + 1)
-        weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
-        centre, first, second = self.inverse(mean), np.zeros_like(mean), np.zeros_like(mean)
-        for node, weight in zip(nodes, weights, strict=True):
-            gap = self.inverse(mean + scale * node) - centre
-            first, second = first + weight * gap, second + weight * gap**2
-        return centre + first, second - first**2
+    def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
+        """By Gauss-Legendre quadrature, with more nodes for a wider normal."""
+        start, end = (np.clip(score, -6.5, 6.5) for score in modelled.scores)
+        count = int(np.clip(16 * modelled.scale.max(initial=0), 24, 900))
+        centre = self.inverse(np.clip(modelled.mean, modelled.lower, modelled.upper))
+        total, first, second = np.zeros((3, *centre.shape))
+        for node, weight in zip(*roots_legendre(count), strict=True):
+            score = start + (end - start) * (node + 1) / 2
+            point = np.clip(modelled.mean + modelled.scale * score, modelled.lower, modelled.upper)
+            height, gap = weight * np.exp(-(score**2) / 2), self.inverse(point) - centre
+            total, first, second = total + height, first + height * gap, second + height * gap**2
+        return centre + first / total, second / total - (first / total) ** 2
 
     def _forward(self, response: Floats) -> Floats:
         return np.log(response - self.low) - np.log(self.high - response)

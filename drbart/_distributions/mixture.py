@@ -11,7 +11,8 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.protocol import Normals, Tails
+from drbart._distributions.normals import Normals
+from drbart._distributions.protocol import Tails
 from drbart._floats import Floats
 from drbart._normal import normal_log_mass
 from drbart._xla import kernel, once, sums
@@ -69,15 +70,13 @@ class NormalMixtures:
         if transform == IDENTITY:
             mean, variance = map(self._crop, _moments(self.components))
             return self.centre + self.spread * mean, self.spread * np.sqrt(variance)
-        weight, *normal = self.normals()
-        means, variances = transform.normal_moments(*normal)
-        mean = np.sum(weight * means, -1)
-        return mean, np.sqrt(np.sum(weight * (variances + (means - mean[..., None]) ** 2), -1))
+        return self.normals().moments(transform)
 
     def normals(self) -> Normals:
         weight, mean, inverse_scale = map(self._crop, self.components)
         weight = np.broadcast_to(weight / weight.sum(-1, keepdims=True), mean.shape)
-        return Normals(weight, self.centre + self.spread * mean, self.spread / inverse_scale)
+        mean, scale = self.centre + self.spread * mean, self.spread / inverse_scale
+        return Normals.unbounded(weight, mean, scale)
 
     def sample(
         self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.protocol import Distributions, Normals, Tails
+from drbart._distributions.normals import Normals
+from drbart._distributions.protocol import Distributions, Tails
 from drbart._floats import Floats
 
 
@@ -53,9 +54,9 @@ class Pooled:
 
     def normals(self) -> Normals:
         def side_by_side(block: Distributions, shares: Floats) -> Floats:
-            weight, mean, scale = block.normals()
-            arrays = np.moveaxis(np.stack([shares * weight, mean, scale]), self.axis + 1, 2)
-            return arrays.reshape(3, *self.shape, -1)
+            weight, *others = block.normals()
+            arrays = np.moveaxis(np.stack([shares * weight, *others]), self.axis + 1, 2)
+            return arrays.reshape(len(arrays), *self.shape, -1)
 
         return Normals(*np.concatenate([side_by_side(*pair) for pair in self._weighted()], -1))
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drbart._data.transform import IDENTITY, Transform
+from drbart._distributions.normals import Normals
 from drbart._floats import Floats
 
 
@@ -15,14 +16,6 @@ class Tails(NamedTuple):
     below: Floats
     above: Floats
     density: Floats
-
-
-class Normals(NamedTuple):
-    """The components of mixtures, each (draw, row, component)."""
-
-    weight: Floats
-    mean: Floats
-    scale: Floats
 
 
 class Distributions(Protocol):

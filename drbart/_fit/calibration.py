@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from drbart._data.weights import effective_rows, rows_by_weight
 from drbart._errors import InputError
 from drbart._fit.arviz import FEWEST_LOO_DRAWS, leave_out_weights
 from drbart._fit.fit import Fit
 from drbart._fit.prediction import Prediction
-from drbart._fit.scores import log_densities, pits
+from drbart._fit.scores import WEIGHT, log_densities, pits
 from drbart._fit.target import Target
 from drbart._floats import Floats
 from drbart._tables.sheet import Table
@@ -20,7 +21,7 @@ _MOST_ROWS = 4000
 
 class Calibration(NamedTuple):
     pit: Floats
-    """A weighted row's is repeated."""
+    """With survey weights, each row's is repeated in proportion to its weight."""
     rows: int
     """How many independent rows those are worth."""
     held_out: bool
@@ -45,10 +46,11 @@ def calibration(fit: Fit, data: Table | None) -> Calibration:
     if data is not None:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The CRPS")
-            pit = fit.score(data)["pit"].to_numpy()
-        if not len(pit):
+            table = fit.score(data)
+        weights = np.asarray(table.get(WEIGHT, np.ones(len(table))))
+        if not weights.any():
             raise InputError("The held-out table has no rows. Give some, or leave it out.")
-        return Calibration(pit, len(pit), held_out=True)
+        return Calibration(*_by_weight(table["pit"].to_numpy(), weights), held_out=True)
     if np.prod(fit._shape) < FEWEST_LOO_DRAWS:
         raise InputError(
             f"Leave-one-out needs at least {FEWEST_LOO_DRAWS} draws. Run longer, or give "
@@ -59,9 +61,17 @@ def calibration(fit: Fit, data: Table | None) -> Calibration:
     chosen = np.random.default_rng(0).permutation(np.flatnonzero(copies))[:_MOST_ROWS]
     response, copies = training.response[chosen], copies[chosen]
     prediction = Prediction(Target.at(fit._posterior, training, training.covariates[chosen]))
-    # A row is left out with all its copies.
+    # A weighted fit in format 1 has copies of its rows, and a row is left out with all of them.
     log_likelihood = copies * log_densities(prediction, response).reshape(-1, len(chosen))
-    weights, unreliable = leave_out_weights(log_likelihood)
-    pit = np.sum(weights * pits(prediction, response, seed=0), axis=0).clip(0, 1)
-    rows = round(copies.sum() ** 2 / np.sum(copies**2))
-    return Calibration(np.repeat(pit, copies), rows, False, float(unreliable.mean()))
+    of_draws, unreliable = leave_out_weights(log_likelihood)
+    pit = np.sum(of_draws * pits(prediction, response, seed=0), axis=0).clip(0, 1)
+    weights = copies.astype(float)
+    if training.weights is not None and training.copies is None:
+        weights = training.weights[chosen]
+    return Calibration(*_by_weight(pit, weights), False, float(unreliable.mean()))
+
+
+def _by_weight(pit: Floats, weights: Floats) -> tuple[Floats, int]:
+    """The values repeated in proportion to their weights, and how many rows they are worth."""
+    order = np.argsort(pit) if np.ptp(weights) else np.arange(len(pit))
+    return pit[order][rows_by_weight(weights[order])], round(effective_rows(weights))

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from drbart._arguments import probability
 from drbart._errors import ConvergenceWarning, InputError, listing, warn
 from drbart._fit.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
 from drbart._fit.fit import Fit
 from drbart._fit.pointwise import row_runs
-from drbart._fit.scores import CENSORED, COLUMNS, signature
+from drbart._fit.scores import CENSORED, COLUMNS, WEIGHT, signature
 from drbart._floats import Floats
 from drbart._tables.sheet import Table, open_table
 
@@ -32,7 +33,8 @@ def compare(
         number of parameters; and `unreliable`, the rows whose Pareto k is too high. Otherwise the
         means `log_density`, `crps` and `coverage`. A measure has a standard error (`_se`), and its
         difference from the first line (`_diff`) has one too (`_diff_se`), from paired rows.
-        `crps` is left out if any row is censored, since it is then not a proper score.
+        `crps` is left out if any row is censored, since it is then not a proper score. If a model
+        has survey weights, all sums and means are weighted, so that they are the population's.
     """
     prob = probability("prob", prob)
     values = list(fits.values()) if isinstance(fits, Mapping) else []
@@ -70,10 +72,17 @@ def _leave_one_out(fits: Mapping[str, Fit]) -> pd.DataFrame:
             f"Leave-one-out needs at least {FEWEST_LOO_DRAWS} draws, and {listing(few)} has "
             "fewer. Run longer, or pass held-out rows as data=."
         )
+    for name, fit in fits.items():
+        if fit._training.copies is not None and (fit._training.copies != 1).any():
+            raise InputError(
+                f"{name!r} was saved by an earlier drbart, which fitted copies of weighted rows, "
+                "so no row can be left out of it. Fit it again, or pass held-out rows as data=."
+            )
+    weights = _common_weights({name: fit._training.weights for name, fit in fits.items()})
     results = {name: _left_out(fit) for name, fit in fits.items()}
-    order = sorted(results, key=lambda name: -results[name].log_density.sum())
+    order = sorted(results, key=lambda name: -np.mean(weights * results[name].log_density))
     pointwise = np.array([results[name].log_density for name in order])
-    table = pd.DataFrame(_summary("elpd", pointwise * pointwise.shape[1]), order)
+    table = pd.DataFrame(_summary("elpd", pointwise * pointwise.shape[1], weights), order)
     table["p_loo"] = [results[name].parameters for name in order]
     table["unreliable"] = [results[name].unreliable for name in order]
     if doubtful := [name for name in order if results[name].unreliable]:
@@ -114,21 +123,37 @@ def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
             f"{listing(by_responses.values())} are scores of different rows or responses. Use one "
             "table in one order, and transform= in place of a transformed column."
         )
-    order = sorted(scores, key=lambda name: -scores[name]["log_density"].mean())
+    weights = _common_weights({name: table.get(WEIGHT) for name, table in scores.items()})
+    order = sorted(scores, key=lambda name: -np.mean(weights * scores[name]["log_density"]))
     log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)
     covered = (np.abs(pit - 0.5) <= prob / 2).astype(float)
-    columns = _summary("log_density", log_density)
+    columns = _summary("log_density", log_density, weights)
     # A censored row's CRPS rewards a tail that is piled on its bound. A proper one would need
     # the bounds that the other rows would have had, which a table does not hold.
     if not any(CENSORED in table.columns for table in scores.values()):
-        columns |= _summary("crps", crps)
-    return pd.DataFrame(columns | _summary("coverage", covered), order)
+        columns |= _summary("crps", crps, weights)
+    return pd.DataFrame(columns | _summary("coverage", covered, weights), order)
 
 
-def _summary(name: str, pointwise: Floats) -> dict[str, Floats]:
+def _common_weights(given: Mapping[str, ArrayLike | None]) -> Floats:
+    """The survey weights of the fits that have any, with a mean of one; or else a plain one."""
+    found = {name: np.asarray(own, float) for name, own in given.items() if own is not None}
+    if not all(np.isfinite(own).all() and own.min() >= 0 < own.max() for own in found.values()):
+        raise InputError("The rows' weights must not be negative, and some must be above zero.")
+    first, *others = [own / own.mean() for own in found.values()] or [np.array(1.0)]
+    if not all(np.allclose(own, first) for own in others):
+        raise InputError(
+            f"{listing(found)} have different survey weights, so they describe different "
+            "populations. Compare them on held-out rows that have no column of weights."
+        )
+    return first
+
+
+def _summary(name: str, pointwise: Floats, weights: Floats) -> dict[str, Floats]:
     """Means over the rows (last axis) of a measure and of its difference from the first fit's."""
     columns = {}
     for label, values in (name, pointwise), (f"{name}_diff", pointwise - pointwise[0]):
-        columns[label] = values.mean(1)
-        columns[f"{label}_se"] = values.std(1, ddof=1) / np.sqrt(values.shape[1])
+        mean = columns[label] = np.mean(weights * values, 1)
+        deviations = weights * (values - mean[:, None])
+        columns[f"{label}_se"] = deviations.std(1, ddof=1) / np.sqrt(values.shape[1])
     return columns

@@ -1,7 +1,7 @@
 """Lengthen a run until its monitored quantiles can be trusted, or until a cap."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -64,20 +64,34 @@ def growing_stages(now: Stage, chains: int, warmup: int, allowance: int) -> Iter
 
 
 def run_until_converged(
-    run: Run, stages: Iterable[Stage], training: Training, watch: Watch[Run]
+    run: Run,
+    stages: Iterable[Stage],
+    training: Training,
+    watch: Watch[Run],
+    finish: Callable[[Run], Run] | None = None,
 ) -> Run:
-    """A resumed run has already found wanting the stages that it is past."""
+    """Run stage by stage until the chains agree. A resumed run skips the stages that it has made.
+
+    `finish` is a last step that can change the monitored quantiles, such as applying weights. It is
+    made only once the chains agree, and they must then agree after it too.
+    """
+
+    def judge(run: Run) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+        rhat, ess = rhat_and_ess(monitored_quantiles(run, training))
+        watch.progress.remark(f"R-hat {float(rhat.max()):.3f}, ESS {float(ess.min()):.0f}")
+        return unconverged(rhat, ess), rhat, ess
+
     for stage in stages:
         if stage.end < run.sweeps:
             continue
-        run = run.reach(stage, watch)
-        rhat, ess = rhat_and_ess(monitored_quantiles(run, training))
-        watch.progress.remark(f"R-hat {float(rhat.max()):.3f}, ESS {float(ess.min()):.0f}")
-        failing = unconverged(rhat, ess)
+        result = run = run.reach(stage, watch)
+        failing, rhat, ess = judge(run)
+        if finish is not None and watch.agreed(not failing.any()):
+            failing, rhat, ess = judge(result := finish(run))
         if watch.agreed(not failing.any()):
-            return run
+            return result
     warn(_explain(run.sweeps, failing, rhat, ess), ConvergenceWarning)
-    return run
+    return result
 
 
 def _explain(sweeps: int, failing: xr.DataArray, rhat: xr.DataArray, ess: xr.DataArray) -> str:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from drbart._arguments import checked_seed, whole_number
 from drbart._data.new_rows import open_new_table
 from drbart._data.response import known_rows, read_response
 from drbart._data.training import Training
+from drbart._data.weights import read_weights
 from drbart._errors import DataWarning, InputError, listing, warn
 from drbart._files import PathLike
 from drbart._fit.arviz import inference_data
@@ -28,6 +29,7 @@ from drbart._fit.scores import scores
 from drbart._fit.storage import write_fit
 from drbart._fit.summary import summary_html
 from drbart._fit.target import Target
+from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
 from drbart._spec.spelling import printable
@@ -85,7 +87,7 @@ class Fit:
         return Prediction(Target.read(self._posterior, self._training, data, draws))
 
     def score(self, data: Table, *, seed: int = 0) -> pd.DataFrame:
-        """How well the pooled predictive foresees each row's response. Weights play no part.
+        """How well the pooled predictive foresees each row's response.
 
         Args:
             data: Rows with the covariates, and a response or bounds on it.
@@ -96,13 +98,15 @@ class Fit:
             probability), `crps` (lower is better, in the response's units, good to 0.5%) and
             `pit`, the distribution function at the response. If any row is censored, a column
             `censored` says which, and a warning says that their `crps` is only a lower bound.
+            If the model has survey weights and `data` has their column, `weight` holds them, for
+            weighted means. Each row's own scores do not depend on its weight.
         """
         sheet, seed = open_new_table(data, self._training), checked_seed(seed)
         response = read_response(sheet, self._model, self._censoring_in(sheet))
         rows = known_rows(response, self._model)
         response = replace(response[rows], resolution=self._training.response.resolution)
         target = Target.read(self._posterior, self._training, sheet, rows=rows)
-        return scores(Prediction(target), response, seed)
+        return scores(Prediction(target), response, seed, self._weights_in(sheet, rows))
 
     def importance(
         self, *, rows: int = 256, draws: int | None = 100, seed: int = 0
@@ -182,6 +186,17 @@ class Fit:
             return censoring
         warn(f"The data has no {listing(names)}, so every row is scored as observed.", DataWarning)
         return None
+
+    def _weights_in(self, sheet: Sheet, rows: NDArray[np.intp]) -> Floats | None:
+        """The survey weights of these rows, if the model has weights and the table their column."""
+        name = self._model.weights
+        if name is None or name not in sheet.names:
+            return None
+        try:
+            return read_weights(sheet, name, np.isin(np.arange(len(sheet)), rows))[rows]
+        except InputError as error:
+            warn(f"The scores carry no weights. {error}", DataWarning)
+            return None
 
     @property
     def _log_likelihood(self) -> xr.Dataset:

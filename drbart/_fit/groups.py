@@ -13,6 +13,7 @@ from drbart._data.covariates import Codebook
 from drbart._data.response import Response
 from drbart._data.training import Training
 from drbart._data.transform import transform_of
+from drbart._data.wild import Warped
 from drbart._spec.model import ModelSpec
 
 
@@ -27,14 +28,18 @@ def data_groups(training: Training) -> dict[str, xr.Dataset]:
     }
     if response.censored.any():
         constant |= {"lower": ("row", response.lower), "upper": ("row", response.upper)}
-    if training.weights is not None and training.copies is not None:
-        constant |= {"weights": ("row", training.weights), "copies": ("row", training.copies)}
+    optional = {"weights": training.weights, "copies": training.copies}
+    constant |= {name: ("row", values) for name, values in optional.items() if values is not None}
     coords = {"covariate": _text(training.covariate_names), "point": np.arange(len(monitored))}
     name = variable_name(training.response_name)
-    return {
+    groups = {
         "observed_data": xr.Dataset({name: ("row", observed)}, rows),
         "constant_data": xr.Dataset(constant, rows | coords),
     }
+    if isinstance(warp := training.transform, Warped):
+        knots = {"before": ("knot", list(warp.before)), "after": ("knot", list(warp.after))}
+        groups["warp"] = xr.Dataset(knots)
+    return groups
 
 
 def training_from(
@@ -47,15 +52,19 @@ def training_from(
     response = Response(
         arrays.get("lower", observed), arrays.get("upper", observed), model.resolution
     )
+    transform = transform_of(model)
+    if (warp := groups.get("warp")) is not None:
+        transform = Warped.through(transform, warp["before"].values, warp["after"].values)
     return Training(
         model.response,
         response,
-        transform_of(model),
+        transform,
         codebook,
         arrays["covariates"],
         pd.Index(arrays["label"]),
         arrays.get("weights"),
         arrays.get("copies"),
+        monitored=arrays["monitored_covariates"],
     )
 
 

@@ -29,7 +29,7 @@ def importance(
     each covariate gets further pairs in which one row has such a value. Every pair is weighted by
     the inverse of its chance of being drawn, which keeps the mean unbiased.
     """
-    rng, population = np.random.default_rng(seed), training.sampled.covariates
+    rng, population = np.random.default_rng(seed), training.population
     own, others = (np.resize(rng.permutation(len(population)), rows) for _ in range(2))
 
     def quantiles(covariates: Floats) -> Floats:

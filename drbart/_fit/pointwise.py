@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import ndtri
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
@@ -98,10 +97,7 @@ def _log_density(target: Target, rows: Indices) -> Floats:
 def _simulate(target: Target, rows: Indices) -> Floats:
     def simulate(block: Transformed, own_draws: slice, own_rows: slice) -> Floats:
         which, where = _uniforms(target.draws[own_draws], rows[own_rows])
-        weight, *normal = block.modelled.normals()
-        component = np.sum(weight.cumsum(-1)[..., :-1] < which, -1, keepdims=True)
-        mean, scale = (np.take_along_axis(array, component, -1) for array in normal)
-        return block.transform.inverse(mean + scale * ndtri(where))
+        return block.transform.inverse(block.modelled.normals().draw(which, where))
 
     values, response = Prediction(target)._by_block(1, simulate)[..., 0], target.training.response
     if response.resolution is None or not len(response.observed):

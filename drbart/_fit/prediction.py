@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from drbart._arguments import checked_seed, probability, whole_number
 from drbart._distributions import blocks
 from drbart._distributions.hdr import highest_density
-from drbart._distributions.protocol import Normals
+from drbart._distributions.normals import Normals
 from drbart._distributions.transformed import Transformed
-from drbart._errors import DataWarning, InputError, warn
+from drbart._errors import InputError
 from drbart._fit.points import Points, labelled, point_dims, with_point_index
+from drbart._fit.runaway import capped_at_the_data, warn_of_runaway_tail
 from drbart._fit.target import Target
 from drbart._floats import Floats
 from drbart._memory import check_memory
@@ -177,7 +178,9 @@ class Prediction:
         """These distributions as one of NumPyro's, whose batch has this prediction's dimensions.
 
         It is a `MixtureSameFamily` of normals, inside a `TransformedDistribution` if the model has
-        a transform. Pooled, it has every draw's components, so `predict(draws=)` makes it cheaper.
+        a transform or the data had wild values. Under log or asinh, the normals are cut into pieces
+        at the limits on the tails. Pooled, it has every draw's components, so `predict(draws=)`
+        makes it cheaper.
         """
         from drbart._fit.numpyro import as_numpyro
 
@@ -185,27 +188,39 @@ class Prediction:
         rows = len(target.covariates.values)
         components = target.posterior.at(target.covariates, target.draws).components
         check_memory(
-            48 * math.prod(target.shape) * rows * components,
+            80 * math.prod(target.shape) * rows * components,
             "A NumPyro distribution of every draw at every row",
             "Predict with fewer rows, or fewer draws=.",
         )
         parts = self._visit(lambda block, *at: (at, block.modelled.normals()))
         count = parts[0][1].weight.shape[-1] if parts else 1
-        arrays = np.empty((3, self._draws, len(self._index), count))
+        fields = len(Normals._fields)
+        arrays = np.empty((fields, self._draws, len(self._index), count))
         for at, normals in parts:
             arrays[:, *at] = normals
-        normals = Normals(*arrays.reshape(3, *self._sizes.values(), count))
+        normals = Normals(*arrays.reshape(fields, *self._sizes.values(), count))
         return as_numpyro(normals, target.training.transform)
 
     def _moment(self, which: int, name: str) -> xr.DataArray:
         result = self._at(xr.DataArray(0.0), name, lambda d, _: d.moments()[which][..., None])
-        if np.isinf(result).any():
-            warn(
-                f"Some values of the {name.replace('_', ' ')} overflow: undoing the transform "
-                "magnifies a very wide component, such as a wild response gets. Use quantiles.",
-                DataWarning,
-            )
+        training = self._target.training
+        if result.size and (np.isinf(result).any() or self._runs_away(which, result)):
+            warn_of_runaway_tail(("mean", "standard deviation")[which], training)
         return result
+
+    def _runs_away(self, which: int, moment: xr.DataArray) -> bool:
+        """Whether the moment at some row hangs on the part of a tail that lies beyond the data."""
+        capped = capped_at_the_data(self._target.posterior, self._target.training)
+        if capped is None:
+            return False
+        both = self._by_block(2, lambda block, *_: np.dstack(block.modelled.moments(capped)))
+        mean, spread = both.mean(0).T
+        found = moment.values.reshape(len(both), -1).mean(0)
+        if which == 1:
+            return bool(np.any(found > 2 * spread))
+        # A mean near zero is judged against the spread, where the response has either sign.
+        size = np.maximum(np.abs(mean), spread if np.isfinite(capped.ends[0]) else 0)
+        return bool(np.any(np.abs(found - mean) > size / 4))
 
     def _by_block(
         self, width: int, compute: Callable[[Transformed, slice, slice], Floats]

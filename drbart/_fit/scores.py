@@ -11,11 +11,15 @@ from drbart._distributions.crps import crps
 from drbart._distributions.transformed import Transformed
 from drbart._errors import DataWarning, warn
 from drbart._fit.prediction import Prediction
+from drbart._fit.runaway import capped_at_the_data, warn_of_runaway_tail
 from drbart._floats import Floats
 
 COLUMNS = ("log_density", "crps", "pit")
 CENSORED = "censored"
 """A further column, which only a table with censored rows has."""
+
+WEIGHT = "weight"
+"""Another, which holds the rows' survey weights if the model and the table have them."""
 
 _SIGNATURE = "drbart_responses"
 _PIT_STREAM = 0x504954
@@ -37,8 +41,11 @@ def pits(prediction: Prediction, response: Response, seed: int) -> Floats:
     return prediction._by_block(1, pit)[..., 0]
 
 
-def scores(prediction: Prediction, response: Response, seed: int) -> pd.DataFrame:
+def scores(
+    prediction: Prediction, response: Response, seed: int, weights: Floats | None = None
+) -> pd.DataFrame:
     """The table of `Fit.score`, for the pooled predictive."""
+    target = prediction._target
     if response.censored.any():
         warn(
             "The CRPS of a censored row is only a lower bound. The mean CRPS, with or without "
@@ -55,7 +62,16 @@ def scores(prediction: Prediction, response: Response, seed: int) -> pd.DataFram
         return np.dstack([_log_density(pooled, own), ranked, pit])
 
     values = prediction.pooled()._by_block(len(COLUMNS), score)
-    return signed(pd.DataFrame(values[0], prediction._index, list(COLUMNS)), response)
+    table, training = pd.DataFrame(values[0], prediction._index, list(COLUMNS)), target.training
+    if capped_at_the_data(target.posterior, training) is not None:
+        # No distribution that stays within the values that we have seen could score worse.
+        seen = [response.lower, response.upper, training.response.lower, training.response.upper]
+        values = np.concatenate(seen)
+        if (table["crps"] > np.ptp(values[np.isfinite(values)])).any():
+            warn_of_runaway_tail("CRPS", training)
+    if weights is not None:
+        table[WEIGHT] = weights
+    return signed(table, response)
 
 
 def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from drbart._errors import InputError
 from drbart._files import PathLike, existing_file, reading, replacing
 from drbart._tables.column import Notation
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "drbart"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

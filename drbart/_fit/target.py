@@ -63,7 +63,7 @@ class Target:
             first = {name: column[0, 0].squeeze().values for name, column in varying.items()}
             data = {**data, **first}
         sheet = open_new_table(data, training)
-        covariates = match_covariates(sheet, training.codebook, training.sampled.covariates, rows)
+        covariates = match_covariates(sheet, training.codebook, training.population, rows)
         warn_of_extrapolation(covariates.values, training)
         by_position = {
             training.covariate_names.index(name): np.broadcast_to(
@@ -100,7 +100,7 @@ class Target:
         shares = _shares(weights, len(self.index))
         used = np.flatnonzero(shares)
         covariates, which = self.covariates[used].distinct()
-        shares = np.bincount(which, shares[used])
+        shares = np.bincount(which, shares[used]).astype(float)
         return replace(self, covariates=covariates, index=pd.RangeIndex(1), shares=shares)
 
 

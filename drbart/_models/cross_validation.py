@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from drbart._arguments import checked_seed, whole_number
 from drbart._data.decode import decode_training
 from drbart._data.new_rows import FAR_OUTSIDE
-from drbart._data.response import read_response
-from drbart._data.training import MIN_ROWS, read_training
+from drbart._data.training import MIN_ROWS, read_training, rows_to_fit
 from drbart._errors import DataWarning, InputError, counted
 from drbart._fit.scores import signed
 from drbart._interrupts import whole_fits_only
@@ -47,7 +46,7 @@ def cross_validate(
     sheet, seed = open_table(data), checked_seed(seed)
     training = read_training(sheet, model)
     check_order("folds", folds, sheet.index)
-    labels = _labels(folds, read_response(sheet, model, model.censoring).known, seed)
+    labels = _labels(folds, rows_to_fit(sheet, model), seed)
     table, codes = decode_training(training, model), pd.factorize(labels)[0]
     if (fewest := len(codes) - np.bincount(codes).max()) < MIN_ROWS:
         raise InputError(
@@ -69,7 +68,7 @@ def cross_validate(
 
 
 def _labels(folds: int | ArrayLike, known: NDArray[np.bool_], seed: int) -> NDArray[Any]:
-    """The fold of each row that has a response."""
+    """The fold of each row that is fitted."""
     rows = np.count_nonzero(known)
     if isinstance(folds, Number):
         count = whole_number("folds", folds, 2, int(rows))

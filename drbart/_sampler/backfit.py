@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from drbart._sampler.leaves import Choice, LocationLeaves, ScaleLeaves
+from drbart._sampler.leaves import Choice, GammaLeaves, LocationLeaves, ScaleLeaves
 from drbart._sampler.moves import GROW, MOVES, PRUNE, Moves, commit, propose
 from drbart._sampler.state import Ensemble, Fitted, ForestPrior, Rows
 from drbart._trees.heap import contains
@@ -37,7 +37,7 @@ def backfit(
     forest: Ensemble,
     fitted: Fitted,
     bins: Array,
-    leaves: LocationLeaves | ScaleLeaves,
+    leaves: LocationLeaves | ScaleLeaves | GammaLeaves,
     prior: ForestPrior,
     rows: Rows,
 ) -> tuple[Ensemble, Fitted, BackfitInfo]:

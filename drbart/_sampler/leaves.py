@@ -167,6 +167,28 @@ class TiltLeaves(ScaleLeaves):
         return jnp.full_like(fitted.weight, 2), 2 * fitted.weight * fitted.residual
 
 
+class GammaLeaves(NamedTuple):
+    """The same leaves as log means of gamma variates. A variate of shape k has the likelihood of
+    2k squared normals."""
+
+    shape: Array
+    """Of the leaves' prior."""
+    variate_shape: Array
+
+    def noise(self, key: Array, trees: int) -> Array:
+        return ScaleLeaves(self.shape).noise(key, trees)
+
+    def terms(self, fitted: Fitted) -> tuple[Array, Array]:
+        count = jnp.full_like(fitted.weight, 2) * self.variate_shape
+        return count, count * fitted.weight * fitted.residual
+
+    def decide(self, choice: Choice) -> tuple[Array, Array]:
+        return ScaleLeaves(self.shape).decide(choice)
+
+    def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
+        return ScaleLeaves(self.shape).shift(fitted, cell, change)
+
+
 def _log_student(z: Array, spread: Array) -> Array:
     df = _PROPOSAL_DF
     constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2

@@ -95,7 +95,7 @@ class Slice:
         if name in at or not all(np.ndim(value) == 0 for value in at.values()):
             raise InputError(f"at= holds other covariates than {name!r}, at one value each.")
 
-        position, population = training.covariate_names.index(name), training.sampled.covariates
+        position, population = training.covariate_names.index(name), training.population
         covariate = training.codebook[position]
         values = _spread(covariate, training.covariates[:, position], points)
         typical = [_typical(*pair) for pair in zip(training.codebook, population.T, strict=True)]

@@ -6,7 +6,6 @@ import drbart as db
 from drbart._data.bins import Binning
 from drbart._data.covariates import match_covariates
 from drbart._data.training import read_training
-from drbart._data.weights import count_copies
 from drbart._tables.sheet import open_table
 
 TABLE = pd.DataFrame(
@@ -75,16 +74,3 @@ def test_too_many_levels_are_refused():
     table = {"y": np.arange(100_002.0), "zip": np.arange(100_002) // 2}
     with pytest.raises(db.InputError, match="50,001 levels, and the limit is 50,000"):
         read_training(table, db.DRBART(response="y", categorical=["zip"]))
-
-
-def test_whole_weights_are_copies_and_fractions_keep_the_weighted_distribution():
-    y, trend, weights = np.random.default_rng(0).exponential(size=(3, 1000))
-    whole = np.tile([0, 1, 3, 0], 250)
-    np.testing.assert_array_equal(count_copies(whole / whole.mean(), y, trend), whole)
-    weights *= y / np.mean(weights * y)
-    copies = count_copies(weights, y, trend)
-    assert copies.sum() == 1000
-    assert np.abs(copies - weights).max() < 1
-    # Each of ten strata is out by less than a row; random resampling would be out by about 20.
-    for order in np.argsort(y), np.argsort(trend):
-        assert np.abs(np.cumsum((copies - weights)[order])).max() < 10

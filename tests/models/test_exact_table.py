@@ -19,7 +19,8 @@ TABLE = pd.DataFrame(
     [
         # y, at least, at most, weight, dose, ward
         (0, GAP, GAP, 1, 1, "a"),
-        (2, GAP, GAP, 2, 2, "b"),
+        (2, GAP, GAP, 1, 2, "b"),
+        (2, GAP, GAP, 1, 2, "b"),
         (GAP, 2, GAP, 1, GAP, "c"),
         (4, GAP, GAP, 1, 3, "a"),
         (GAP, GAP, 1, 1, 1, None),
@@ -54,7 +55,7 @@ def exact_moments():
     grid = np.linspace(-6, 10, 2001)
     normal = stats.norm(grid, np.hypot(NOISE, FLOOR))
     likelihood = (normal.cdf(upper) - normal.cdf(lower)) ** TABLE.w.to_numpy()[:, None]
-    # The weighted rows run from 0 to 4, and the leaves' standard deviation is that range over 2k.
+    # The rows that count run from 0 to 4, and the leaves' standard deviation is that range over 2k.
     prior = stats.norm.pdf(grid, 2, 4 / (2 * 1.25))
     total, moments = 0, 0
     for right, chance in splits():
@@ -66,7 +67,7 @@ def exact_moments():
 
 
 @pytest.mark.slow
-def test_gaps_levels_rounding_censoring_and_weights_give_the_exact_posterior():
+def test_gaps_levels_rounding_censoring_and_an_absent_row_give_the_exact_posterior():
     tree = {"trees": 1, "latent": False, "max_depth": 1, "min_leaf_rows": 0}
     fixed = {"covariates": [], "log_variance_precision": 1e6, "bandwidth": NOISE}
     model = db.DRBART(

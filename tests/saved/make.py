@@ -30,6 +30,7 @@ MODELS = {
         scale=db.Forest(latent=False, **FEW),
         tilt=db.Forest(**FEW),
     ),
+    "wild": db.DRBART(**PLAIN | {"response": "coded"}, transform="asinh"),
     "dpmm": db.DPMM(**PLAIN, components=5),
     "drgp": db.DRGP(**PLAIN, inducing_points=6, latent_points=5),
     "psbpm": db.PSBPM(**PLAIN, components=3),
@@ -48,6 +49,7 @@ def table(rows=60):
         days=days.where(days < 80),
         at_least=np.where(days < 80, np.nan, 80),
         weight=rng.choice([1.0, 2.5], rows),
+        coded=data.y.where(np.arange(rows) % 20 > 0, 1e12),
     )
 
 

@@ -56,3 +56,21 @@ def test_a_fit_goes_on_and_is_saved_again(file, tmp_path):
     np.testing.assert_allclose(after[:, :4], before, rtol=1e-4, atol=1e-4)
     assert np.isfinite(after[:, 4:]).all()
     assert not np.array_equal(after[:, 5], after[:, 3])
+
+
+@pytest.mark.parametrize(
+    ("name", "variance"),
+    [("default", 0.00963360), ("paper", 0.00631038), ("everything", 0.00846104)],
+)
+def test_a_fit_in_format_1_goes_on_with_the_prior_that_it_had(name, variance):
+    """That format did not save the bandwidth's prior. These are its values in commit 000b350."""
+    prior = db.load(HERE / "format-1" / f"{name}.nc")._posterior.problem.prior
+    assert prior.base_variance == pytest.approx(variance, rel=1e-5)
+
+
+def test_a_weighted_fit_in_format_1_warns_and_refuses_leave_one_out(monkeypatch):
+    monkeypatch.setattr("drbart._fit.compare.FEWEST_LOO_DRAWS", 1)
+    with pytest.warns(db.DataWarning, match="copies of rows.*fit the model again"):
+        fit = db.load(HERE / "format-1" / "everything.nc")
+    with pytest.raises(db.InputError, match="Fit it again"):
+        db.compare({"old": fit})

@@ -16,7 +16,8 @@ def fit_baseline(model: BaselineSpec, data: Table, settings: Settings) -> Fit:
     warmup = usual.warmup if settings.num_warmup is None else settings.num_warmup
     thinning = settings.thinning or (usual.thinning if settings.num_samples is None else 1)
     chains = Chains.unstarted(settings.num_chains)
-    start = BaselinePosterior(problem, settings.seed, warmup, thinning, chains)
+    seed = problem.training.seed_for(settings.seed)
+    start = BaselinePosterior(problem, seed, warmup, thinning, chains)
     checkpoint = None
     if settings.checkpoint is not None:
         identity = identify(problem.model, problem.training, settings.identity(warmup, thinning))

@@ -8,7 +8,6 @@ from jax.sharding import Mesh
 from drbart._arguments import one_of
 from drbart._chains.mesh import ROW, checked_mesh
 from drbart._chains.runner import ChainMethod
-from drbart._data.training import read_training
 from drbart._errors import InputError
 from drbart._fit.checkpoint import Checkpoint, identify
 from drbart._fit.fit import Fit
@@ -16,6 +15,7 @@ from drbart._fit.watch import check_agreement
 from drbart._models.drbart.limits import check_room
 from drbart._models.drbart.posterior import ForestPosterior
 from drbart._models.drbart.problem import Problem
+from drbart._models.drbart.reading import training_for
 from drbart._models.settings import Settings
 from drbart._sampler.state import LatentUpdate
 from drbart._spec.drbart import DRBARTSpec
@@ -41,13 +41,12 @@ def fit_forests(
         one_of("latent_update", latent_update, get_args(LatentUpdate))
     chains = settings.num_chains
     method = _checked_method(chain_method, mesh, chains)
-    training = read_training(data, model)
+    training = training_for(model, data)
     problem = Problem.pose(model, training, method.shape[ROW] if isinstance(method, Mesh) else 1)
     check_room(problem, chains, 0)
     best: LatentUpdate = "gibbs" if problem.latent_bins <= _MOST_GIBBS_BINS else "candidates"
-    start = ForestPosterior.start(
-        problem, latent_update or best, settings.seed, chains, settings.thinning or 1
-    )
+    seed, thinning = training.seed_for(settings.seed), settings.thinning or 1
+    start = ForestPosterior.start(problem, latent_update or best, seed, chains, thinning)
     start = replace(start, method=method)
     usual = min(max(_WARMUP_WORK // len(problem.training), _LEAST_WARMUP), _WARMUP)
     warmup = usual if settings.num_warmup is None else settings.num_warmup

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,16 +11,22 @@ from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from drbart._chains.keys import chain_keys
+from drbart._chains.progress import Progress
 from drbart._chains.runner import ChainMethod, Schedule
 from drbart._chains.states import named_arrays, refilled, stack
 from drbart._data.covariates import Covariates
 from drbart._data.schema import Schema
 from drbart._data.training import Training
+from drbart._distributions.protocol import Conditionals
+from drbart._errors import DataWarning, warn
 from drbart._fit.arrays import from_dataset, to_dataset
 from drbart._fit.checkpoint import Checkpoint
 from drbart._fit.convergence import Stage, growing_stages, run_until_converged, sweep_cap
 from drbart._fit.watch import Watch, check_agreement, watched
 from drbart._floats import Floats
+from drbart._interrupts import partial_fits
+from drbart._models.drbart import format1
+from drbart._models.drbart.adjustments import Adjustments
 from drbart._models.drbart.conditionals import ForestConditionals
 from drbart._models.drbart.decomposition import decompose
 from drbart._models.drbart.draws import Draw, from_groups, to_groups
@@ -49,6 +55,12 @@ class ForestPosterior:
     """Made so far by each chain, warm-up included."""
     method: ChainMethod | Mesh | None = None
     """None for what suits the device."""
+    adjustable: bool = True
+    """False for a fit that was made in format 1, which goes on without `adjustments`."""
+    running: bool = True
+    """While the chains run, they are judged on their draws as they are, with no `adjustments`."""
+    learned: Adjustments | None = None
+    """The adjustments so far, which may be those of fewer draws."""
 
     @classmethod
     def start(
@@ -81,16 +93,45 @@ class ForestPosterior:
         goal = None if num_samples is None else self._stage_after(num_samples, warmup)
 
         def work(watch: Watch[Self]) -> Self:
-            run = watch.resume(self)
+            # Running until convergence drops old draws, which may be those of the pilot.
+            learned = None if goal is None else self.learned
+            run = watch.resume(replace(self, running=True, learned=learned))
             if not run.sweeps:
                 given = self.problem, self.latent_update, self.method, self.seed, self.states
                 run = replace(run, states=warm_states(*given, warmup, watch.progress))
             if goal is not None:
                 return run.reach(goal, watch)
             stages = growing_stages(now, chains, warmup, sweep_cap(len(training)))
-            return run_until_converged(run, stages, training, watch)
+            finish = partial(type(self)._finished, progress=watch.progress)
+            weighted = training.weights is not None
+            return run_until_converged(run, stages, training, watch, finish if weighted else None)
 
-        return watched(work, progress, checkpoint, self.together)
+        run: Self = watched(work, progress, checkpoint, self.together)
+        try:
+            with Progress(progress) as bar:
+                return run._finished(bar)
+        except KeyboardInterrupt:
+            if self.together or not partial_fits.get():
+                raise
+        warn(
+            "The fit was interrupted in its last step, which is fitting the weights and the tails. "
+            "No draws were lost, and that step will be made when the fit is first used.",
+            UserWarning,
+        )
+        return replace(run, running=False)
+
+    @cached_property
+    def adjustments(self) -> Adjustments | None:
+        return None if self.running else self._finished(Progress(False)).learned
+
+    def _finished(self, progress: Progress) -> Self:
+        """With adjustments for all its draws, if it needs any."""
+        learned = self.learned
+        if learned is None and self.adjustable:
+            learned = Adjustments.learn(self.problem, self.chains)
+        if learned is not None:
+            learned = learned.covering(self.shape, self.thinning, self.seed, progress)
+        return replace(self, running=False, learned=learned)
 
     def _stage_after(self, num_samples: int, warmup: int) -> Stage:
         draws = draws_in(num_samples, self.thinning)
@@ -152,12 +193,27 @@ class ForestPosterior:
             thinning=int(run["thinning"]),
         )
 
-    def at(self, covariates: Covariates, draws: NDArray[np.intp]) -> ForestConditionals:
+    @property
+    def tails_are_limited(self) -> bool:
+        limits = None if self.adjustments is None else self.adjustments.limits
+        return limits is not None and limits.closed
+
+    def at(self, covariates: Covariates, draws: NDArray[np.intp]) -> Conditionals:
+        sample = self._in_sample(covariates, draws)
+        return sample if self.adjustments is None else self.adjustments.of(sample, draws)
+
+    def _in_sample(self, covariates: Covariates, draws: NDArray[np.intp]) -> ForestConditionals:
         every = [draw for chain in self.chains for draw in chain]
         return ForestConditionals(self.problem, [every[index] for index in draws], covariates)
 
     def decompose(self, covariates: Covariates, draws: NDArray[np.intp], u: Floats) -> xr.Dataset:
-        return decompose(self.at(covariates, draws), u)
+        if self.adjustments and self.adjustments.selection:
+            warn(
+                "These trees describe the sample, before its survey weights are applied. Use "
+                "fit.importance() or fit.predict() for the population.",
+                DataWarning,
+            )
+        return decompose(self._in_sample(covariates, draws), u)
 
     def groups(self) -> dict[str, xr.Dataset]:
         groups = to_groups(self.chains)
@@ -166,6 +222,7 @@ class ForestPosterior:
             "posterior": self._hyperparameters(groups["trees"]),
             "schema": xr.Dataset(self.problem.schema.to_variables()),
             "chain_state": self._chain_state(),
+            **(self.adjustments.groups() if self.adjustments else {}),
         }
 
     @classmethod
@@ -173,7 +230,11 @@ class ForestPosterior:
         cls, model: DRBARTSpec, training: Training, groups: Mapping[str, xr.Dataset]
     ) -> Self:
         arrays = {str(name): array.values for name, array in groups["schema"].items()}
-        problem = Problem(model, training.sampled, Schema.from_arrays(training.codebook, arrays))
+        adjustable = bool(groups["chain_state"].get("adjustable", False))
+        if not adjustable:
+            training = format1.repeated_rows(training)
+            arrays["residual_spread"] = np.array(format1.residual_spread(model, training))
+        problem = Problem(model, training, Schema.from_arrays(training.codebook, arrays))
         chains = from_groups(groups)
         saved = groups["chain_state"]
         states = [
@@ -181,7 +242,9 @@ class ForestPosterior:
             for index, chain in enumerate(chains)
         ]
         seed, sweeps, thinning = (int(saved[name]) for name in ("seed", "sweeps", "thinning"))
-        return cls(problem, saved.attrs["latent_update"], seed, states, chains, thinning, sweeps)
+        run = cls(problem, saved.attrs["latent_update"], seed, states, chains, thinning, sweeps)
+        learned = Adjustments.restore(problem, chains, groups)
+        return replace(run, adjustable=adjustable, running=False, learned=learned)
 
     def _hyperparameters(self, trees: xr.Dataset) -> xr.Dataset:
         """Those that are learned, in the modelled response's units."""
@@ -210,5 +273,6 @@ class ForestPosterior:
             "seed": np.uint64(self.seed),
             "sweeps": self.sweeps,
             "thinning": self.thinning,
+            "adjustable": np.uint8(self.adjustable),
         }
         return xr.Dataset(variables, attrs={"latent_update": self.latent_update})

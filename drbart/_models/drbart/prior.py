@@ -12,7 +12,6 @@ import numpy as np
 from drbart._arguments import checked_seed, whole_number
 from drbart._chains.progress import Progress
 from drbart._data.bins import LEVEL_BINS
-from drbart._data.training import read_training
 from drbart._fit.convergence import Stage
 from drbart._fit.prediction import Prediction
 from drbart._fit.target import Target
@@ -21,6 +20,7 @@ from drbart._models.drbart.draws import Draw
 from drbart._models.drbart.limits import check_room
 from drbart._models.drbart.posterior import ForestPosterior
 from drbart._models.drbart.problem import Problem
+from drbart._models.drbart.reading import training_for
 from drbart._sampler.shards import map_rows
 from drbart._sampler.state import ForestPrior, LatentUpdate, Plan, Rows, State
 from drbart._sampler.tilt import shape_limits
@@ -48,7 +48,7 @@ def prior_prediction(
     model: DRBARTSpec, data: Table, at: Table | None, draws: int, seed: int
 ) -> Prediction:
     draws, seed = whole_number("draws", draws, 1), checked_seed(seed)
-    training = read_training(data, model)
+    training = training_for(model, data)
     problem = Problem.pose(model, training)
     check_room(problem, 1, draws)
     start = ForestPosterior.start(problem, "gibbs", seed, 1, _THINNING)

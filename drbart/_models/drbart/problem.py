@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drbart._data.bins import LEVEL_BINS
-from drbart._data.linear import LeastSquares, least_squares
+from drbart._data.linear import LeastSquares
 from drbart._data.schema import Schema
 from drbart._data.training import Training
 from drbart._errors import InputError
 from drbart._floats import Floats
+from drbart._models.drbart.reading import FARTHEST, too_far_out
 from drbart._sampler.state import (
     Categories,
     Coarsening,
@@ -39,8 +40,7 @@ _MOVES, _SOFT_MOVES, _MOST_PASSES = 300, 50, 3
 pass over soft trees costs more than it gains."""
 
 _BANDWIDTH_RANGE = (1e-7, 1e4)
-_FARTHEST = 1e12
-"""Both in units of the response's range: what float32 can work with."""
+"""In units of the response's range: what float32 can work with."""
 
 
 def padded_rows(rows: int) -> int:
@@ -62,14 +62,13 @@ class Problem:
 
     model: DRBARTSpec
     training: Training
-    """With a copy of a row for each unit of its weight."""
     schema: Schema
     shards: int = 1
     """How many devices share the rows."""
 
     @classmethod
     def pose(cls, model: DRBARTSpec, training: Training, shards: int = 1) -> Self:
-        model, training = training.complete(model)._resolved(), training.sampled
+        model = training.complete(model)._resolved()
         trimmed, floor = model.response_range == "trimmed", filled(model.scale.min_bandwidth)
         schema = Schema.learn(training, filled(model.max_cuts), trimmed, floor)
         return cls(model, training, schema, shards)
@@ -179,10 +178,7 @@ class Problem:
 
     @cached_property
     def least_squares(self) -> LeastSquares:
-        training = self.training
-        if self.model.response_range == "trimmed":
-            return training.trimmed_fit
-        return least_squares(training.codebook, training.covariates, training.modelled)
+        return self.training.linear_fit(self.model.response_range == "trimmed")
 
     def as_real(self, value: Any) -> Any:
         return np.asarray(value, self.real)
@@ -190,11 +186,8 @@ class Problem:
     def by_row(self, modelled: Floats) -> NDArray[Any]:
         """Values of the modelled response, standardised and padded."""
         values = self.schema.standardise(modelled)
-        for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) > _FARTHEST)):
-            raise InputError(
-                f"The response or bound at row {self.training.index[row]} ({modelled[row]:g}) is "
-                f"over {_FARTHEST:g} times as far out as the others. Correct it or remove the row."
-            )
+        for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) > FARTHEST)):
+            raise too_far_out(self.training, row, modelled[row])
         return self.as_real(np.pad(values, (0, self.training_bins.shape[1] - len(values))))
 
     def _coarsening(self) -> Coarsening | None:
@@ -218,7 +211,7 @@ class Problem:
     def _bandwidth(self) -> float:
         """σ0, or the prior's guess at it, for the standardised response."""
         scale = self.model.scale
-        given = scale.bandwidth or filled(scale.bandwidth_fraction) * self.least_squares.spread
+        given = scale.bandwidth or filled(scale.bandwidth_fraction) * self.schema.residual_spread
         least = _BANDWIDTH_RANGE[0] * self.schema.spread
         return self._in_proportion(
             "bandwidth", given if scale.bandwidth else max(given, least), least
