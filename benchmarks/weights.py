@@ -44,7 +44,7 @@ DESIGNS = {
 
 
 def measure(table, seed, run):
-    """The KL divergence with and without weights, the bands' coverage, and leave-one-out's error."""
+    """The KL divergence with and without weights, the bands' coverage, and leave-one-out's KL."""
     model = db.DRBART(response="y", covariates=["x"])
     plain = model.fit(table, progress=False, **run)
     fit = model.model_copy(update={"weights": "w"}).fit(table, progress=False, **run)
