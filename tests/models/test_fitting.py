@@ -12,6 +12,7 @@ from tests.conftest import SHORT
 
 MODEL = db.DRBART(response="y")
 PLAIN = db.Forest(latent=False)
+FEW_TREES = {"location": db.Forest(trees=5), "scale": db.Constant(), "tilt": False}
 AT = {"x": [0.1, 0.5, 0.8]}
 LEVELS = [0.1, 0.5, 0.9]
 
@@ -123,10 +124,16 @@ def test_extending_equals_one_longer_run_also_after_loading(fit, data, tmp_path)
         assert start.predict(AT).mean().sizes["draw"] == 50
 
 
-@pytest.mark.slow
-def test_a_default_fit_runs_until_its_quantiles_converge():
+@pytest.mark.parametrize(
+    "parts",
+    [
+        pytest.param({}, marks=pytest.mark.release, id="default"),
+        pytest.param(FEW_TREES, marks=pytest.mark.slow, id="few trees"),
+    ],
+)
+def test_a_fit_of_no_given_length_runs_until_its_quantiles_converge(parts):
     table = {"y": np.random.default_rng(0).normal(size=40), "unused": np.arange(40)}
-    fit = db.DRBART(response="y", covariates=[]).fit(table, progress=False)
+    fit = db.DRBART(response="y", covariates=[], **parts).fit(table, progress=False)
     monitored = fit.idata.posterior["conditional_quantile"]
     rhat, ess = convergence.rhat_and_ess(monitored)
     assert rhat.max() <= 1.01
