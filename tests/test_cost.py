@@ -60,7 +60,7 @@ def test_xla_makes_it_one_piece_of_machine_code_and_repeats_little(traced):
     program = traced.lower().compile()
     entry = program.as_text().partition("\nENTRY")[2]
     assert len(re.findall(r' call\(.*xla_cpu_small_call="true"', entry)) == 1
-    assert " while(" not in entry
+    assert not re.search(r" (while|fusion)\(", entry)
     # XLA counts each loop's body once, but with every copy that it made of a computation.
     cost = program.cost_analysis()
     assert FLOPS / 2 < cost["flops"] < FLOPS
