@@ -13,13 +13,19 @@ from drbart._floats import Floats
 _FAR = 1e150
 """Standard scores are capped here, so that their squares stay finite."""
 
+_CERTAIN = 8.5
+"""A normal has less than the rounding error of one beyond this many standard deviations."""
+
 
 def log_normal_mass(start: Floats, end: Floats) -> Floats:
     """log P(start < Z < end) for a standard normal Z, accurate far into either tail."""
     # Reflected, the interval lies mostly below zero, where log Φ is accurate.
     start, end = np.minimum(start, -end), np.minimum(end, -start)
-    result: Floats = log_ndtr(end)
-    if (bounded := start > -_FAR).any():
+    result = np.zeros(end.shape)
+    short = end < _CERTAIN
+    result[short] = log_ndtr(end[short])
+    # Elsewhere, what lies below the start is lost to rounding.
+    if (bounded := start > np.minimum(end, 0) - _CERTAIN).any():
         drop = np.minimum(log_ndtr(start[bounded]) - result[bounded], 0)
         with np.errstate(divide="ignore"):
             result[bounded] += np.log(-np.expm1(drop))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from drbart._data.covariates import Codebook, learn_covariates
 from drbart._data.linear import LeastSquares, least_squares
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
-from drbart._data.ties import TRIMMED_SHARE, find_resolution, trimmed_range
+from drbart._data.ties import TRIMMED_SHARE, find_resolution, sharp_mass, trimmed_range
 from drbart._data.transform import Transform, transform_of
 from drbart._data.weights import read_weights, rows_by_weight, scaled_weights
 from drbart._data.wild import Warped, typical_range, without_far_wild
@@ -78,13 +78,15 @@ class Training:
     def trimmed_range(self) -> tuple[float, float]:
         """The modelled response's range, without its outer 1% at each end.
 
-        That is 1% of the rows or of the distinct values, whichever leaves more. A warp has
+        That is 1% of the rows or of the distinct values, whichever leaves more. The rows of a
+        sharp mass do not count, since the chains start with leaves of their own for it. A warp has
         already drawn the outliers in, and the trees should be able to reach them.
         """
         if isinstance(self.transform, Warped):
             return float(self.modelled.min()), float(self.modelled.max())
         low, high = trimmed_range(self.modelled)
-        ordered, trim = np.sort(self.modelled), math.ceil(TRIMMED_SHARE * len(self))
+        ordered = np.sort(self.modelled[self.modelled != sharp_mass(self.modelled)])
+        trim = min(math.ceil(TRIMMED_SHARE * len(ordered)), len(ordered) // 2)
         return min(low, float(ordered[trim])), max(high, float(ordered[-1 - trim]))
 
     @cached_property

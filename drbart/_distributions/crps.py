@@ -24,7 +24,7 @@ def crps(distributions: Transformed, lower: Floats, upper: Floats) -> Floats:
     def within_reach(modelled: Floats) -> Floats:
         return np.clip(modelled, -transform.reach, transform.reach)
 
-    mean, spread = (moment[..., None] for moment in distributions.modelled.moments())
+    mean, spread = (moment[..., None] for moment in distributions.modelled.whereabouts())
     new = transform.inverse(within_reach(mean + spread * _FIRST_NODES))
     new = np.concatenate([new, np.where(np.isfinite(ends), ends, new[..., :1])], axis=-1)
     known = np.empty((4, *lower.shape, 0))

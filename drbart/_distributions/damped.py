@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.mixture import NormalMixtures
@@ -94,6 +93,13 @@ class Damped:
     def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
         return self.normals().moments(transform)
 
+    def whereabouts(self) -> tuple[Floats, Floats]:
+        """The density is nowhere more than the plain one over the total that damping leaves."""
+        if self._log_total.min() < -1:
+            return self.moments()
+        mean, spread = self.plain.moments()
+        return mean, spread * np.exp(-self._log_total[..., 0] / 2)
+
     def normals(self) -> Normals:
         """Each component is cut at the limits, into two or three."""
         plain = self.plain.normals()
@@ -145,10 +151,10 @@ class Damped:
         result = np.full(lower.shape, -np.inf)
         at = np.nonzero((lower < upper) & (upper > limit if side > 0 else lower < limit))
         if len(at[0]):
-            plain = Normals(*(array[at[:2]] for array in self.plain.normals()))
+            plain = self.plain.normals_at(at[:2])
             tail = _Tail.beyond(plain, limit[at][:, None], side, self.rate)
             part = tail.normals.within(lower[at][:, None], upper[at][:, None])
-            result[at] = logsumexp(tail.log_factor + part.log_mass, -1)
+            result[at] = _log_sum(tail.log_factor + part.log_mass)[:, 0]
         return result
 
     @cached_property
@@ -164,7 +170,7 @@ class Damped:
     def _log_kept(self) -> dict[int, Floats]:
         """By side, (draw, row, 1): the log of what damping leaves of that."""
         tails = self._tails(self.plain.normals()).items()
-        return {side: logsumexp(tail.log_weight, -1, keepdims=True) for side, tail in tails}
+        return {side: _log_sum(tail.log_weight) for side, tail in tails}
 
     @cached_property
     def _kept(self) -> tuple[Floats, Floats]:
@@ -186,3 +192,10 @@ class Damped:
         floor, ceiling = self._limits
         points = np.nan_to_num(points, posinf=1e300, neginf=-1e300)
         return -self.rate * np.abs(points - np.clip(points, floor, ceiling))
+
+
+def _log_sum(logs: Floats) -> Floats:
+    """Over the last axis, which is kept. SciPy's `logsumexp` takes several times as long."""
+    peak = np.maximum(logs.max(-1, keepdims=True), -1e300)
+    with np.errstate(divide="ignore"):
+        return peak + np.log(np.exp(logs - peak).sum(-1, keepdims=True))

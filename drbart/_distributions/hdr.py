@@ -26,7 +26,7 @@ def highest_density(distributions: Transformed, prob: float) -> Floats:
     Nodes are spaced on the modelled scale, but heights are those of the response's own density.
     """
     modelled, transform = distributions.modelled, distributions.transform
-    mean, spread = (moment[..., None] for moment in modelled.moments())
+    mean, spread = (moment[..., None] for moment in modelled.whereabouts())
     new = np.clip(mean + spread * _FIRST_NODES, -transform.reach, transform.reach)
     known, fine = np.empty((4, *modelled.shape, 0)), _TOLERANCE * min(prob, 1 - prob)
     for _ in range(_MAX_ROUNDS):

@@ -72,9 +72,17 @@ class NormalMixtures:
             return self.centre + self.spread * mean, self.spread * np.sqrt(variance)
         return self.normals().moments(transform)
 
+    def whereabouts(self) -> tuple[Floats, Floats]:
+        return self.moments()
+
     def normals(self) -> Normals:
-        weight, mean, inverse_scale = map(self._crop, self.components)
-        weight = np.broadcast_to(weight / weight.sum(-1, keepdims=True), mean.shape)
+        return self.normals_at((slice(self.shape[0]), slice(self.shape[1])))
+
+    def normals_at(self, where: Any) -> Normals:
+        """Of the mixtures that `where` picks out of the grid (draw, row)."""
+        arrays = np.broadcast_arrays(*map(np.asarray, self.components))
+        weight, mean, inverse_scale = (array[where].astype(float) for array in arrays)
+        weight /= weight.sum(-1, keepdims=True)
         mean, scale = self.centre + self.spread * mean, self.spread / inverse_scale
         return Normals.unbounded(weight, mean, scale)
 

@@ -46,7 +46,13 @@ class Pooled:
         return next(iter(self.blocks())).resolution(points)
 
     def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
-        each = [block.moments(transform) for block in self.blocks()]
+        return self._combined([block.moments(transform) for block in self.blocks()])
+
+    def whereabouts(self) -> tuple[Floats, Floats]:
+        return self._combined([block.whereabouts() for block in self.blocks()])
+
+    def _combined(self, each: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+        """The mean and standard deviation of the whole, from those of each block."""
         means, spreads = np.concatenate(each, self.axis + 1)
         mean = np.average(means, self.axis, self.shares, keepdims=True)
         squares = (means - mean) ** 2 + spreads**2

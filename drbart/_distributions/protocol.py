@@ -37,6 +37,12 @@ class Distributions(Protocol):
     def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
         """The mean and standard deviation once the transform is undone, each (draw, row)."""
 
+    def whereabouts(self) -> tuple[Floats, Floats]:
+        """A cheap centre and spread, each (draw, row), from which to start a search.
+
+        The root mean square distance from that centre is at most twice that spread.
+        """
+
     def normals(self) -> Normals: ...
 
     def sample(

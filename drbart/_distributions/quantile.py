@@ -14,11 +14,11 @@ _MAX_STEPS = 200
 
 def quantile(distributions: Distributions, levels: Floats) -> Floats:
     """Newton's method on the normal score, which is linear for a normal, kept inside a bracket."""
-    mean, spread = (moment[..., None] for moment in distributions.moments())
+    mean, spread = (moment[..., None] for moment in distributions.whereabouts())
     target = ndtri(levels)
-    # Cantelli's inequality bounds every quantile.
-    low = mean - spread * np.minimum(np.sqrt(1 - levels) / np.sqrt(levels), 1e9)
-    high = mean + spread * np.sqrt(levels / (1 - levels))
+    # Chebyshev's inequality bounds every quantile.
+    low = mean - 2 * spread * np.minimum(1 / np.sqrt(levels), 1e9)
+    high = mean + 2 * spread / np.sqrt(1 - levels)
     point = np.clip(mean + spread * target, low, high)
     last_step = high - low
     done = np.zeros(point.shape, bool)

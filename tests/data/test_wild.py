@@ -12,6 +12,7 @@ from drbart._data.transform import IDENTITY
 from drbart._data.wild import Warped, typical_range, warp
 from drbart._models.drbart.problem import Problem
 from drbart._models.drbart.reading import training_for
+from drbart._models.drbart.tail_limits import Reach
 
 pytestmark = pytest.mark.filterwarnings("error::drbart.DataWarning")
 RNG = np.random.default_rng(0)
@@ -126,3 +127,17 @@ def test_other_responses_get_other_random_numbers_and_other_units_do_not():
     y = TABLE.y.to_numpy()
     assert seed(y) == seed(1000 * y - 7)
     assert len({seed(y), seed(y, 1), seed(y + X), seed(np.exp(y)), seed(y[1:])}) == 5
+
+
+def test_a_tail_limit_is_above_every_training_row_and_spares_a_new_rows_second_mode():
+    median = 2 * X
+    landmarks = median[:, None] + [0, 0.5, 1.2]
+    values = TABLE.y.to_numpy() - 10
+    reach = Reach.of(values, np.zeros(len(X), bool), landmarks)
+    limits = reach.limit(landmarks)
+    assert (values < limits).all()
+    assert (limits - median).max() < 1.25 * (values - median).max()
+    # Nine tenths of this row is a peak at zero, and the rest lies among the other responses.
+    assert reach.limit(np.array([[0, 1e-3, 2.5]])) == 2.5
+    # A wide component takes this row's last quantile beyond all the data.
+    assert reach.limit(np.array([[0, 0.5, 30]])) < values.max() + 0.5

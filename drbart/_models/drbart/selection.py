@@ -9,7 +9,6 @@ there so that the other two can shrink to nothing when the weights say nothing m
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -65,7 +64,9 @@ class Selection:
     ) -> NormalMixtures:
         """`frame` is from `at`. It and `covariates` have a first axis of one draw, or of each."""
         count, rows, _ = sample.components.mean.shape
-        centre, spread = np.split(frame, 2, -1)
+        # The residual is taken from each draw's own mean. With the pilot's, the weights would pin
+        # the population to the pilot, and bands would leave out the doubt about its location.
+        centre, spread = sample.moments()[0][..., None], frame[..., 1:]
         both = np.broadcast_arrays(centre + spread * self.residual_cuts, self.response_cuts)
         edges = self.pilot.problem.schema.standardise(np.concatenate(both, -1))
         order = np.argsort(edges, -1, kind="stable")
@@ -73,14 +74,14 @@ class Selection:
         residual_bin = np.pad(np.cumsum(order < CELLS - 1, -1), [(0, 0), (0, 0), (1, 0)])
 
         def padded(array: NDArray[Any], dtype: Any) -> NDArray[Any]:
-            extra = count - len(array) if len(array) > 1 else 0
-            return np.pad(array, [(0, extra), (0, 0), (0, rows - array.shape[2])]).astype(dtype)
+            widths = [(0, count - len(array)), (0, 0), (0, rows - array.shape[2])]
+            return np.pad(array, widths).astype(dtype)
 
         bins = self.bins(covariates, rows)
         components = _population(
             sample.components,
             stack([*draws, *[draws[0]] * (count - len(draws))], 2 * TREES),
-            padded(bins, bins.dtype),
+            padded(bins, bins.dtype) if len(bins) > 1 else bins,
             padded(np.take_along_axis(edges, order, -1).mT, sample.components.mean.dtype),
             padded(residual_bin.mT, np.int32),
         )
@@ -108,20 +109,21 @@ def _centre_and_spread(pooled: Pooled, _: slice) -> Floats:
 def _population(
     sample: Components, nodes: Nodes, bins: Array, edges: Array, residual_bin: Array
 ) -> Components:
-    """The last three have one draw if all draws have the same."""
+    """`bins` has one draw if all draws have the same."""
 
-    def one(draw: tuple[Components, Nodes, Array]) -> Components:
-        mixture, nodes, index = draw
-        own = partial(take, index=jnp.minimum(index, len(bins) - 1))
+    def one(draw: tuple[Components, Nodes, Array, Array, Array]) -> Components:
+        mixture, nodes, edges, residual_bin, index = draw
+        own = take(bins, jnp.minimum(index, len(bins) - 1))
         heaps = unpack(nodes._replace(value=nodes.value.astype(float)), 2 * TREES, MAX_DEPTH)
         by_residual, by_response = (
-            at_every_latent(Heaps(*(array[trees] for array in heaps)), own(bins), CELLS, False, at)
+            at_every_latent(Heaps(*(array[trees] for array in heaps)), own, CELLS, False, at)
             for trees, at in [(slice(TREES), LATENT), (slice(TREES, None), bins.shape[1] - 1)]
         )
         cell = jnp.arange(2 * CELLS - 1, dtype=np.int32)[:, None]
-        log_mean = jnp.take_along_axis(by_residual, own(residual_bin), 0)
-        log_mean += jnp.take_along_axis(by_response, cell - own(residual_bin), 0)
+        log_mean = jnp.take_along_axis(by_residual, residual_bin, 0)
+        log_mean += jnp.take_along_axis(by_response, cell - residual_bin, 0)
         heights = jnp.exp(jnp.maximum(log_mean - log_mean.max(0), -50))
-        return reweighted(mixture, own(edges), heights)
+        return reweighted(mixture, edges, heights)
 
-    return lax.map(one, (sample, nodes, jnp.arange(len(sample.mean), dtype=np.int32)))
+    indices = jnp.arange(len(sample.mean), dtype=np.int32)
+    return lax.map(one, (sample, nodes, edges, residual_bin, indices))

@@ -28,11 +28,11 @@ _RATE = 3.0
 _SHOULDER = 0.85
 """The level of the quantile that stands for a row's upper tail: about one standard deviation up."""
 
-_TOP_ROWS = 10
-_MARGIN = 2.0
-"""In mean excesses of the top rows. Were their tail exponential, a sample seven times as large
-would be needed to reach the limit."""
+_SPARED = 0.99
+"""Within the range of the data, no limit lies below this quantile of a row. A new row can have a
+small second mode that is further above its shoulder than that of any training row."""
 
+_TOP_ROWS = 10
 _OPEN_SCORE = 4.0
 """The least reach, in shoulders above the median, where censoring hides the top of the data."""
 
@@ -53,8 +53,8 @@ class Reach(NamedTuple):
 
     @classmethod
     def of(cls, values: Floats, open_ended: NDArray[np.bool_], landmarks: Floats) -> Self:
-        """`landmarks` (row, 2) are the median and the shoulder. An open-ended value is a bound."""
-        median, shoulder = landmarks.T
+        """`landmarks` (row, 3) are from `_landmarks`. An open-ended value is only a bound."""
+        median, shoulder, _ = landmarks.T
         scores = (values - median) / _height(median, shoulder)
         top = np.argsort(scores)[-_TOP_ROWS:]
         if open_ended[top].any():
@@ -63,10 +63,11 @@ class Reach(NamedTuple):
 
     def limit(self, landmarks: Floats) -> Floats:
         """The nearest of the three limits, none of which any training row exceeds."""
-        median, shoulder = np.moveaxis(landmarks, -1, 0)
+        median, shoulder, spared = np.moveaxis(landmarks, -1, 0)
         by_score = median + self.score * _height(median, shoulder)
         by_level = self.level + np.maximum(shoulder - self.highest_shoulder, 0)
-        return np.maximum(np.minimum.reduce([by_score, shoulder + self.excess, by_level]), shoulder)
+        own = np.maximum(np.minimum(by_score, shoulder + self.excess), spared)
+        return np.maximum(np.minimum(own, by_level), shoulder)
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,8 @@ def _sides(transform: Transform) -> list[int]:
 
 
 def _landmarks(pilot: Pilot, covariates: Floats, side: int) -> Floats:
-    levels = np.array([0.5, _SHOULDER if side > 0 else 1 - _SHOULDER])
+    """(row, 3): the median, the shoulder and the spared quantile, negated for the lower side."""
+    levels = 0.5 + side * (np.array([0.5, _SHOULDER, _SPARED]) - 0.5)
     return side * pilot.describe(covariates, lambda pooled, _: quantile(pooled, levels))
 
 
@@ -133,6 +135,9 @@ def _height(median: Floats, shoulder: Floats) -> Floats:
 
 
 def _beyond(values: Floats) -> float:
-    """The greatest value, plus a margin that grows with the spacing of the greatest few."""
+    """The greatest value plus the mean excess of the greatest few.
+
+    If their tail is exponential, that is about the greatest value of a sample three times as large.
+    """
     threshold, *top = np.sort(values)[-1 - min(_TOP_ROWS, len(values) // 2) :]
-    return float(top[-1] + _MARGIN * (np.mean(top) - threshold))
+    return float(top[-1] + np.mean(top) - threshold)
