@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from scipy import integrate, special
 
+from drbart._chains.keys import GENERATOR
 from drbart._sampler.state import Categories, Ensemble, ForestPrior, Rows
 from drbart._trees.heap import NO_SPLIT, stumps
 from drbart._trees.soft import Gates
@@ -36,7 +37,7 @@ def real(value):
 
 
 def key(seed):
-    return jax.random.key(seed, impl="philox4x32")
+    return jax.random.key(seed, impl=GENERATOR)
 
 
 def rows_of(response, live=LIVE):
