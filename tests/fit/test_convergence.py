@@ -91,3 +91,17 @@ def test_the_cap_falls_as_rows_grow():
     caps = [convergence.sweep_cap(rows) for rows in (1000, 10_000, 10**6, 10**8)]
     assert caps == sorted(set(caps), reverse=True)
     assert caps[-1] >= 1000
+
+
+def test_the_chains_must_also_agree_after_a_last_step_that_is_made_only_once_they_agree():
+    finished = []
+
+    def finish(run):
+        finished.append(run.sweeps)
+        return replace(run, agree_after=50_000)
+
+    stages = convergence.growing_stages(convergence.Stage(0, 1, 0), 4, 1000, 10**6)
+    run = Counter(4, 20_000)
+    run = convergence.run_until_converged(run, stages, None, Watch(Progress(False)), finish)
+    assert run.agree_after == 50_000 <= run.sweeps == finished[-1]
+    assert 20_000 <= finished[0] < 50_000
