@@ -40,3 +40,10 @@ GENERATOR = define_prng_impl(
 def chain_keys(seed: int, chains: int, stream: int = 0) -> list[Array]:
     words = (np.random.SeedSequence([seed, c, stream]).generate_state(2) for c in range(chains))
     return [random.wrap_key_data(jax.device_put(own), impl=GENERATOR) for own in words]
+
+
+def for_a_mesh(key: Array) -> Array:
+    """JAX 0.10, the last for Python 3.11, cannot compile Philox for a mesh, so it takes Threefry."""
+    if jax.__version_info__ >= (0, 12):
+        return key
+    return random.wrap_key_data(random.key_data(key), impl="threefry2x32")

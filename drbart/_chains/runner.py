@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from drbart._chains.keys import for_a_mesh
 from drbart._chains.mesh import CHAIN, gather, scatter, spread
 from drbart._chains.program import Program
 from drbart._chains.states import stack, unstack
@@ -99,6 +100,7 @@ class Runner(Generic[State, Draw]):
             return batch, jax.tree.map(lambda a: np.asarray(a).swapaxes(0, 1), kept)
 
         if isinstance(self.method, Mesh):
+            keys = [for_a_mesh(key) for key in keys]
             place = partial(scatter, self.program, self.method)
             batch, shared = place(stack(states), CHAIN), place(self.shared)
         else:

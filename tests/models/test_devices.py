@@ -54,7 +54,12 @@ def means_and_errors(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sizes", [{"chain": 2}, {"row": 2}, {"row": 2, "chain": 2}], ids=str)
+@pytest.mark.parametrize(
+    "sizes",
+    # The first runs on the older JAX, where a mesh needs another generator of random numbers.
+    [pytest.param({"chain": 2}, marks=pytest.mark.few_sweeps), {"row": 2}, {"row": 2, "chain": 2}],
+    ids=str,
+)
 def test_the_posterior_is_that_of_one_device(table, on_one_device, sizes, tmp_path):
     fit = MODEL.fit(table, **RUN, seed=1, mesh=mesh_of(**sizes))
     (found, error), (expected, other) = map(means_and_errors, (fit, on_one_device))
