@@ -6,7 +6,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pandas as pd
-from common import data_folder, print_header, print_row, timed
+from common import data_folder, print_header, print_row
 
 import drbart as db
 
@@ -28,16 +28,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", default=[*CLASSIC, *UCI], choices=[*CLASSIC, *UCI])
     options = parser.parse_args()
-    print_header("table", "rows", "covariates", "converged", "worst R-hat", "seconds")
+    print_header("table", "rows", "covariates", "converged", "worst R-hat")
     for name in options.tables:
         table, response = read(name)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", db.ConvergenceWarning)
-            fit, seconds = timed(db.DRBART(response=response).fit, table, progress=False)
+            fit = db.DRBART(response=response).fit(table, progress=False)
         capped = any(warning.category is db.ConvergenceWarning for warning in caught)
         rhat = az.rhat(fit.idata, var_names=["conditional_quantile"])["conditional_quantile"]
         sizes = f"{len(table):,}", len(fit.model.covariates)
-        print_row(name, *sizes, "no" if capped else "yes", f"{rhat.max():.2f}", f"{seconds:.0f}")
+        print_row(name, *sizes, "no" if capped else "yes", f"{float(rhat.max()):.3f}")
 
 
 if __name__ == "__main__":
