@@ -43,7 +43,7 @@ def chain_keys(seed: int, chains: int, stream: int = 0) -> list[Array]:
 
 
 def for_a_mesh(key: Array) -> Array:
-    """JAX 0.10, the last for Python 3.11, cannot compile Philox for a mesh, so it takes Threefry."""
+    """JAX 0.10, which Python 3.11 gets, cannot compile Philox for a mesh, so it takes Threefry."""
     if jax.__version_info__ >= (0, 12):
         return key
     return random.wrap_key_data(random.key_data(key), impl="threefry2x32")

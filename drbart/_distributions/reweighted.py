@@ -1,7 +1,9 @@
 """A normal mixture times a step function, as a normal mixture again.
 
 Each component of the product is replaced by the normal that has its mass, mean and variance. So
-the whole keeps its exact mean and variance, and the steps leave no edges in the density.
+the whole keeps its exact mean and variance, and small steps leave no edges in the density. A large
+step would be smeared, which moves probability across it, so those are taken out first and applied
+exactly, by `Stepped`.
 """
 
 import math
@@ -18,6 +20,24 @@ _FAR = 30.0
 _LEAST_SHARE = 1e-6
 _LEAST_NARROWING = 1e-2
 """Bounds on a component's new mass and variance, relative to the old, against rounding errors."""
+
+_MOST_STEPS, _LARGE_STEP = 4, 0.5
+"""How many steps are taken out, and the least change of the log height for which one is."""
+
+
+def large_steps(edges: Array, log_heights: Array) -> tuple[Array, Array, Array]:
+    """The log heights (cell, row) without their largest steps; and the edges and the changes of
+    those, each (step, row). Where there are too few large steps, the others have no change."""
+    cell, knots, jumps = jnp.arange(len(log_heights))[:, None], [], []
+    for _ in range(_MOST_STEPS):
+        changes = jnp.diff(log_heights, axis=0)
+        largest = jnp.argmax(jnp.abs(changes), 0, keepdims=True)
+        knot, jump = (jnp.take_along_axis(array, largest, 0) for array in (edges, changes))
+        jump = jnp.where(jnp.abs(jump) > _LARGE_STEP, jump, 0)
+        log_heights = log_heights - jnp.where(cell > largest, jump, 0)
+        knots.append(knot)
+        jumps.append(jump)
+    return log_heights, jnp.concatenate(knots), jnp.concatenate(jumps)
 
 
 def reweighted(mixture: Components, edges: Array, heights: Array) -> Components:

@@ -85,8 +85,11 @@ class NormalPiece(dist.Distribution):  # type: ignore[misc]
 
 def as_numpyro(normals: Normals, transform: Transform) -> dist.Distribution:
     """The components are along the last axis, and the others are the batch."""
-    with np.errstate(divide="ignore"):
-        logits = jnp.asarray(np.log(normals.weight))
+    # NumPyro refuses a weight of zero, so such a component becomes a negligible standard normal.
+    filler = np.finfo(float).tiny, 0, 1, -np.inf, np.inf
+    pairs = zip(normals, filler, strict=True)
+    normals = Normals(*(np.where(normals.weight > 0, array, fill) for array, fill in pairs))
+    logits = jnp.asarray(np.log(normals.weight))
     mean, scale, lower, upper = map(jnp.asarray, normals[1:])
     if np.isfinite(normals.lower).any() or np.isfinite(normals.upper).any():
         components = NormalPiece(mean, scale, lower, upper)

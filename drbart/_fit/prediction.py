@@ -193,11 +193,11 @@ class Prediction:
             "Predict with fewer rows, or fewer draws=.",
         )
         parts = self._visit(lambda block, *at: (at, block.modelled.normals()))
-        count = parts[0][1].weight.shape[-1] if parts else 1
+        count = max((normals.weight.shape[-1] for _, normals in parts), default=1)
         fields = len(Normals._fields)
-        arrays = np.empty((fields, self._draws, len(self._index), count))
+        arrays = np.zeros((fields, self._draws, len(self._index), count))
         for at, normals in parts:
-            arrays[:, *at] = normals
+            arrays[:, *at, : normals.weight.shape[-1]] = normals
         normals = Normals(*arrays.reshape(fields, *self._sizes.values(), count))
         return as_numpyro(normals, target.training.transform)
 

@@ -13,7 +13,8 @@ from drbart._distributions.damped import Damped
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.normals import Normals
 from drbart._distributions.pooled import Pooled
-from drbart._distributions.reweighted import reweighted
+from drbart._distributions.reweighted import large_steps, reweighted
+from drbart._distributions.stepped import Stepped
 from drbart._distributions.transformed import Transformed
 from drbart._fit.numpyro import as_numpyro
 from drbart._fit.runaway import Capped
@@ -35,6 +36,8 @@ CASES = {
     "warped log": (Warped.through(Log(), *KNOTS), None, 2.25),
     "warped": (Warped.through(IDENTITY, *KNOTS), None, None),
     "warped logit": (Warped.through(Logit(-2, 8), *KNOTS), None, None),
+    "stepped": (IDENTITY, None, None),
+    "stepped log": (Log(), None, 2.5),
     "nearly all beyond the ceiling": (Log(), None, -12.0),
 }
 
@@ -48,6 +51,10 @@ def case(request):
         limits = (None if own is None else np.full((1, 1, 1), own) for own in (floor, ceiling))
         mixture = Damped(PLAIN, *limits, rate=3)
         mass = DENSITY * np.exp(-3 * np.abs(GRID - np.clip(GRID, floor, ceiling)))
+    if "stepped" in request.param[0]:
+        knots, jumps = np.array([[-4, 1, 3.5, np.inf], [3, -2, -5, 0]])
+        mixture = Stepped(mixture, knots[None, None], jumps[None, None])
+        mass = mass * np.exp((GRID[:, None] > knots) @ jumps)
     if request.param[1]:
         mixture = Pooled([mixture, mixture].__iter__, np.full(2, 0.5), 0, 1)
     return Transformed(mixture, transform), mass / mass.sum()
@@ -96,7 +103,12 @@ def test_moments_quantiles_samples_and_the_crps(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", [("asinh", False), ("warped log", False)], indirect=True, ids=str)
+@pytest.mark.parametrize(
+    "case",
+    [("asinh", False), ("warped log", False), ("stepped log", False)],
+    indirect=True,
+    ids=str,
+)
 def test_numpyro_gets_the_same_distribution(case):
     ours, _ = case
     theirs = as_numpyro(Normals(*(a[0, 0] for a in ours.modelled.normals())), ours.transform)
@@ -106,6 +118,11 @@ def test_numpyro_gets_the_same_distribution(case):
     np.testing.assert_allclose(theirs.cdf(y), ours.tails(y[None, None]).below[0, 0], atol=1e-4)
     values = np.asarray(theirs.sample(jax.random.key(0), (5000,)), float)
     assert stats.kstest(ours.tails(values[None, None]).below[0, 0], "uniform").pvalue > 1e-4
+
+
+def test_numpyro_takes_a_component_whose_weight_is_zero():
+    theirs = as_numpyro(Normals.unbounded(np.array([0.0, 1]), MEAN, SCALE), IDENTITY)
+    assert theirs.log_prob(1.0) == pytest.approx(stats.norm.logpdf(1, 1.5, 0.5), abs=1e-5)
 
 
 @pytest.mark.parametrize(("transform", "ends"), [(Log(), (-np.inf, 2.0)), (Asinh(), (-3.0, 2.0))])
@@ -126,3 +143,11 @@ def test_each_reweighted_component_keeps_the_mass_mean_and_variance_of_its_produ
     mixture = Components(*(jnp.asarray([a], "f4") for a in (WEIGHT, MEAN, 1 / SCALE)))
     found = jax.jit(reweighted)(mixture, *(jnp.asarray(a[:, None], "f4") for a in (edges, heights)))
     np.testing.assert_allclose(np.array(found)[:, 0], [mass / mass.sum(), mean, 1 / scale], 1e-4)
+
+
+def test_large_steps_are_taken_out_and_small_ones_are_left():
+    log_heights = jnp.cumsum(jnp.array([0, 0.2, -3, 0.1, 1, -0.3]))[:, None]
+    rest, knots, jumps = jax.jit(large_steps)(jnp.arange(5.0)[:, None], log_heights)
+    np.testing.assert_allclose(np.diff(rest[:, 0]), [0.2, 0, 0.1, 0, -0.3], atol=1e-6)
+    np.testing.assert_allclose(jumps[:, 0], [-3, 1, 0, 0], atol=1e-6)
+    np.testing.assert_array_equal(knots[:2, 0], [1, 3])

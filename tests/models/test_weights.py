@@ -11,7 +11,10 @@ from drbart._fit.calibration import calibration
 from drbart._models.drbart import adjustments
 from tests.conftest import BRIEF, SHORT
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(shape param|is unreliable)")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:.*(shape param|is unreliable)", "error::drbart.DataWarning"),
+]
 ROWS, AT, LEVELS = 1000, np.linspace(0.1, 0.9, 7), [0.1, 0.25, 0.5, 0.75, 0.9]
 RUN = SHORT | {"num_warmup": 1000, "num_samples": 1000}
 MODEL = db.DRBART(response="y", weights="w")
@@ -89,6 +92,28 @@ def test_weights_by_bracket_are_honoured():
     model = MODEL.model_copy(update={"censoring": db.Censoring(lower="low", upper="high")})
     above = model.fit(table, **RUN).predict({"x": AT}).pooled().sf(1.5)
     assert np.abs(above - stats.norm.sf(1.5, 2 * AT, 0.5)).mean() < 0.05
+
+
+def test_zeros_that_were_sampled_at_a_fifth_of_the_rate_get_their_share():
+    rng = np.random.default_rng(0)
+    x = rng.random(1200)
+    table = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(0.8 * x))})
+    table = table.assign(w=np.where(table.y == 0, 5, 1))
+    table = table[rng.random(len(table)) < 1 / table.w]
+    pred = MODEL.fit(table, **RUN).predict(table[::10], draws=64).average(table.w[::10]).pooled()
+    shares = [np.average(table.y <= count, weights=table.w) for count in (0, 1)]
+    np.testing.assert_allclose(pred.cdf([0.5, 1.5]), shares, atol=0.025)
+
+
+def test_weights_that_depend_on_being_censored_draw_a_warning():
+    rng = np.random.default_rng(0)
+    time, follow_up = rng.normal(3, 1, 5500), rng.uniform(-1, 2.5, 5500)
+    table = pd.DataFrame({"x": rng.random(5500), "y": time, "w": np.where(time > follow_up, 10, 1)})
+    table = table.assign(least=np.where(time > follow_up, follow_up, np.nan))
+    table = table[rng.random(len(table)) < 1 / table.w]
+    model = MODEL.model_copy(update={"censoring": db.Censoring(lower="least")})
+    with pytest.warns(db.DataWarning, match="does not match its weighted rows.*case-cohort"):
+        model.fit(table, **RUN)
 
 
 def test_comparisons_and_calibration_are_for_the_population(tilted):

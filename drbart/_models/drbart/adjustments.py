@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from drbart._chains.progress import Progress
 from drbart._data.covariates import Covariates
 from drbart._distributions.protocol import Distributions
+from drbart._distributions.stepped import Stepped
 from drbart._floats import Floats
 from drbart._models.drbart.conditionals import ForestConditionals
 from drbart._models.drbart.draws import Draw
@@ -104,13 +105,15 @@ class AdjustedConditionals:
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Distributions:
         mixtures = self.sample.block(draws, rows, padded)
-        covariates = self.sample.covariates.under(draws, rows)
+        covariates, steps = self.sample.covariates.under(draws, rows), None
         if (selection := self.adjustments.selection) is not None:
             frame = self._from_pilot(selection, covariates, rows)
-            mixtures = selection.reweight(mixtures, self.weight_draws[draws], covariates, frame)
+            own = self.weight_draws[draws]
+            mixtures, steps = selection.reweight(mixtures, own, covariates, frame)
+        smooth: Distributions = mixtures
         if (limits := self.adjustments.limits) is not None:
-            return limits.damp(mixtures, self._from_pilot(limits, covariates, rows))
-        return mixtures
+            smooth = limits.damp(mixtures, self._from_pilot(limits, covariates, rows))
+        return smooth if steps is None else Stepped(smooth, *steps)
 
     def _from_pilot(self, part: Selection | TailLimits, covariates: Floats, rows: slice) -> Floats:
         """`part.at` for covariates (draw, row, covariate), as (draw, row, value)."""

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
-from drbart._distributions.reweighted import reweighted
+from drbart._distributions.reweighted import large_steps, reweighted
 from drbart._floats import Floats
 from drbart._models.drbart.pilot import Pilot
 from drbart._trees.evaluate import at_every_latent
@@ -32,6 +32,9 @@ TREES, MAX_DEPTH = 20, 5
 
 CELLS = 32
 """The bins of the residual, and those of the response."""
+
+Steps = tuple[Floats, Floats]
+"""The knots and the jumps of `Stepped`."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +64,11 @@ class Selection:
 
     def reweight(
         self, sample: NormalMixtures, draws: Sequence[Nodes], covariates: Floats, frame: Floats
-    ) -> NormalMixtures:
-        """`frame` is from `at`. It and `covariates` have a first axis of one draw, or of each."""
+    ) -> tuple[NormalMixtures, Steps | None]:
+        """The population's mixtures, but for the large steps in the weights, and those steps.
+
+        `frame` is from `at`. It and `covariates` have a first axis of one draw, or of each.
+        """
         count, rows, _ = sample.components.mean.shape
         # The residual is taken from each draw's own mean. With the pilot's, the weights would pin
         # the population to the pilot, and bands would leave out the doubt about its location.
@@ -78,14 +84,18 @@ class Selection:
             return np.pad(array, widths).astype(dtype)
 
         bins = self.bins(covariates, rows)
-        components = _population(
+        components, *steps = _population(
             sample.components,
             stack([*draws, *[draws[0]] * (count - len(draws))], 2 * TREES),
             padded(bins, bins.dtype) if len(bins) > 1 else bins,
             padded(np.take_along_axis(edges, order, -1).mT, sample.components.mean.dtype),
             padded(residual_bin.mT, np.int32),
         )
-        return replace(sample, components=components)
+        knots, jumps = (np.asarray(own, float).mT[: len(draws), : frame.shape[1]] for own in steps)
+        knots = np.where(jumps != 0, sample.centre + sample.spread * knots, np.inf)
+        order = np.argsort(knots, -1)
+        knots, jumps = (np.take_along_axis(own, order, -1) for own in (knots, jumps))
+        return replace(sample, components=components), (knots, jumps) if jumps.any() else None
 
     def to_dataset(self) -> xr.Dataset:
         nodes = join([draw for chain in self.chains for draw in chain])
@@ -108,10 +118,10 @@ def _centre_and_spread(pooled: Pooled, _: slice) -> Floats:
 @kernel
 def _population(
     sample: Components, nodes: Nodes, bins: Array, edges: Array, residual_bin: Array
-) -> Components:
+) -> tuple[Components, Array, Array]:
     """`bins` has one draw if all draws have the same."""
 
-    def one(draw: tuple[Components, Nodes, Array, Array, Array]) -> Components:
+    def one(draw: tuple[Components, Nodes, Array, Array, Array]) -> tuple[Components, Array, Array]:
         mixture, nodes, edges, residual_bin, index = draw
         own = take(bins, jnp.minimum(index, len(bins) - 1))
         heaps = unpack(nodes._replace(value=nodes.value.astype(float)), 2 * TREES, MAX_DEPTH)
@@ -122,8 +132,9 @@ def _population(
         cell = jnp.arange(2 * CELLS - 1, dtype=np.int32)[:, None]
         log_mean = jnp.take_along_axis(by_residual, residual_bin, 0)
         log_mean += jnp.take_along_axis(by_response, cell - residual_bin, 0)
+        log_mean, knots, jumps = large_steps(edges, log_mean)
         heights = jnp.exp(jnp.maximum(log_mean - log_mean.max(0), -50))
-        return reweighted(mixture, edges, heights)
+        return reweighted(mixture, edges, heights), knots, jumps
 
     indices = jnp.arange(len(sample.mean), dtype=np.int32)
     return lax.map(one, (sample, nodes, edges, residual_bin, indices))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from drbart._chains.keys import chain_keys
 from drbart._chains.program import Program
 from drbart._chains.progress import Progress
 from drbart._chains.runner import Runner, Schedule
 from drbart._chains.states import stack
-from drbart._data.ties import trimmed_range
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.quantile import quantile
 from drbart._floats import Floats
@@ -32,7 +32,9 @@ _WARMUP = 50, 100, 200, 400
 _MOST_SHAPE = 10.0
 """Weights that are an exact function of the row would otherwise freeze the trees."""
 
-_LEAST_LEAF_ROWS = 5
+_LEAST_LEAF_ROWS = 1
+"""A stratum that is taken whole may be a single large unit."""
+
 _FIRST_SPREADS = 1.0, 0.1, 0.1
 """Of each forest at the start, so that the covariates explain what they can before the response."""
 
@@ -46,8 +48,11 @@ _KEY_STREAM = 100
 def start_selection(pilot: Pilot) -> Selection:
     """With the bins of the residual and of the response, and no draws."""
     selection = Selection(pilot, np.zeros(0), np.zeros(0), [])
-    _, residuals, responses = _regressors(selection)
-    return replace(selection, residual_cuts=_cuts(residuals), response_cuts=_cuts(responses))
+    used, residuals, responses = _regressors(selection)
+    # Recorded values, so that a cut falls where one rounding interval meets the next.
+    training = pilot.problem.training
+    recorded = np.where(training.response.censored[used], responses, training.modelled[used])
+    return replace(selection, residual_cuts=_cuts(residuals), response_cuts=_cuts(recorded))
 
 
 def lengthened(
@@ -100,6 +105,13 @@ def _regressors(selection: Selection) -> tuple[NDArray[np.intp], Floats, Floats]
     training = selection.pilot.problem.training
     responses, censored = training.modelled.copy(), training.response.censored
     used = ~censored
+    if training.response.resolution is not None:
+        # A row's weight holds all through its rounding interval, and the trees must see it so.
+        lower, upper = training.response.interval()
+        lower, upper = lower[used], upper[used]
+        lower, upper = np.clip([lower, upper], training.transform.low, training.transform.high)
+        places = np.random.default_rng(1).uniform(0.001, 0.999, len(lower))
+        responses[used] = training.transform.forward(lower + places * (upper - lower))
     if censored.any():
         used[censored], responses[censored] = _censored_rows(selection.pilot)
     centre, spread = selection.at(training.covariates[used]).T
@@ -131,7 +143,7 @@ def _censored_rows(pilot: Pilot) -> tuple[NDArray[np.bool_], Floats]:
 
 
 def _cuts(values: Floats) -> Floats:
-    """(CELLS - 1,): a blend of equal counts and equal widths, which also resolves tails and gaps.
+    """(CELLS - 1,): even steps in a blend of rank, normal score and value, for tails and gaps.
 
     No cut falls on a tied value, since that would share a peak between two cells.
     """
@@ -139,10 +151,9 @@ def _cuts(values: Floats) -> Floats:
     if len(distinct) <= CELLS:
         middles = distinct[:-1] / 2 + distinct[1:] / 2
         return np.append(middles, np.full(CELLS - len(distinct), distinct[-1] + np.ptp(values)))
-    low, high = trimmed_range(values)
-    by_width = np.clip((distinct - low) / (high - low), 0, 1)
-    blend = (np.cumsum(counts) - counts / 2) / len(values) + by_width
-    cuts = np.interp(2 * np.arange(1, CELLS) / CELLS, blend, distinct)
+    ranks = (np.cumsum(counts) - counts / 2) / len(values)
+    blend = sum((own - own[0]) / np.ptp(own) for own in (ranks, ndtri(ranks), distinct))
+    cuts = np.interp(3 * np.arange(1, CELLS) / CELLS, blend, distinct)
     below = np.searchsorted(distinct, cuts).clip(1, len(distinct) - 1) - 1
     near_a_tie = np.maximum(counts[below], counts[below + 1]) > 1
     return np.where(near_a_tie, distinct[below] / 2 + distinct[below + 1] / 2, cuts)
