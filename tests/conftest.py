@@ -16,6 +16,16 @@ SHORT = {"num_warmup": 300, "num_samples": 500, "thinning": 10, "num_chains": 2,
 BRIEF = SHORT | {"num_warmup": 20, "num_samples": 50, "thinning": 1}
 
 
+def in_ci(case, name=None):
+    """A case of a long test that CI runs."""
+    return pytest.param(*case, marks=pytest.mark.slow, id=name)
+
+
+def before_a_release(case, name=None):
+    """Another case of the same kind, for which CI has no time."""
+    return pytest.param(*case, marks=pytest.mark.release, id=name)
+
+
 def pytest_configure(config):
     """Workers and subprocesses share what any of them compiles or caches, for this run only."""
     os.environ["JAX_NUM_CPU_DEVICES"] = "4"

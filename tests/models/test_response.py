@@ -145,7 +145,7 @@ def test_a_transform_leaves_results_on_the_responses_scale(settings, inverse, fo
     assert survives_saving(fit, table, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_loo_compares_transforms():
     columns = {"y": np.exp(STEP + NORMAL)}
     fits = {str(name): fitted(columns, transform=name)[0].idata for name in (None, "log")}

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
-from tests.conftest import SHORT
+from tests.conftest import SHORT, before_a_release, in_ci
 from tests.known import known_fit
 
 ROWS, AT = 1000, np.linspace(0.05, 0.95, 19)
@@ -22,19 +22,17 @@ def fitted(y, **settings):
     return db.DRBART(response="y", **settings).fit({"x": X, "y": y}, **RUN)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error::drbart.DataWarning")
 @pytest.mark.parametrize(
     ("transform", "noise", "share", "small"),
     [
-        ("log", stats.gamma(0.5, scale=2), 0, 0),
-        ("log", LOGNORMAL, 0.01, 0.001),
-        ("log", LOGNORMAL, 0.1, 0.001),
-        ("log", LOGNORMAL, 0.007, 30),
-        ("asinh", LOGNORMAL, 0.01, 0),
-        ("log", stats.lognorm(1, scale=np.exp(-0.5)), 0, 0),
+        in_ci(["log", stats.gamma(0.5, scale=2), 0, 0], "gamma"),
+        in_ci(["asinh", LOGNORMAL, 0.01, 0], "zeros"),
+        before_a_release(["log", LOGNORMAL, 0.01, 0.001], "a few tiny"),
+        before_a_release(["log", LOGNORMAL, 0.1, 0.001], "many tiny"),
+        before_a_release(["log", LOGNORMAL, 0.007, 30], "a few small"),
+        before_a_release(["log", stats.lognorm(1, scale=np.exp(-0.5)), 0, 0], "clean"),
     ],
-    ids=["gamma", "a few tiny", "many tiny", "a few small", "zeros", "clean"],
 )
 def test_means_spreads_and_far_quantiles_under_a_transform(transform, noise, share, small):
     y = np.where(share * ROWS > ROW, small, 5000 * np.exp(X) * noise.ppf(stats.norm.cdf(NORMAL)))
@@ -78,11 +76,15 @@ def loss(fit, share):
     return np.log1p(-share) - float(fit.predict({"x": x}).pooled().logpdf(y).mean())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("share", "wild"),
-    [(0.012, LINE * 1e3), (0.1, LINE * 1e6), (0.1, 999_999), (0.05, LINE / 1e3), (0.05, -9999)],
-    ids=["a few in the wrong unit", "many", "a code", "too small", "a negative code"],
+    [
+        in_ci([0.1, LINE * 1e6], "many in the wrong unit"),
+        before_a_release([0.012, LINE * 1e3], "a few"),
+        before_a_release([0.1, 999_999], "a code"),
+        before_a_release([0.05, LINE / 1e3], "too small"),
+        before_a_release([0.05, -9999], "a negative code"),
+    ],
 )
 def test_wild_values_leave_the_rest_alone_and_keep_their_own_place(share, wild, clean_loss):
     y = np.where(share * ROWS > ROW, wild, LINE)

@@ -9,12 +9,11 @@ from scipy import stats
 import drbart as db
 from drbart._fit.calibration import calibration
 from drbart._models.drbart import adjustments
-from tests.conftest import BRIEF, SHORT
+from tests.conftest import BRIEF, SHORT, before_a_release, in_ci
 
-pytestmark = [
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore:.*(shape param|is unreliable)", "error::drbart.DataWarning"),
-]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(shape param|is unreliable)", "error::drbart.DataWarning"
+)
 ROWS, AT, LEVELS = 1000, np.linspace(0.1, 0.9, 7), [0.1, 0.25, 0.5, 0.75, 0.9]
 RUN = SHORT | {"num_warmup": 1000, "num_samples": 1000}
 MODEL = db.DRBART(response="y", weights="w")
@@ -61,7 +60,9 @@ def tilted():
     return MODEL.fit(table, **RUN), table
 
 
-@pytest.mark.parametrize("name", CHANCES)
+@pytest.mark.parametrize(
+    "name", [(in_ci if name == "both tails" else before_a_release)([name]) for name in CHANCES]
+)
 def test_the_population_is_recovered_when_selection_depends_on(name):
     fit = MODEL.fit(survey(CHANCES[name]), **RUN)
     assert excess_loss(fit) < 0.05
@@ -69,7 +70,7 @@ def test_the_population_is_recovered_when_selection_depends_on(name):
     assert fit.predict({"x": AT}).pooled().std().mean() == pytest.approx(0.5, abs=0.06)
 
 
-@pytest.mark.parametrize(("sigma", "most"), [(0.5, 0.06), (1, 0.09)])
+@pytest.mark.parametrize(("sigma", "most"), [before_a_release([0.5, 0.06]), in_ci([1, 0.09])])
 def test_weights_that_are_only_noise_do_no_harm(sigma, most):
     truth = db.datasets.PaperSimulation()
     table = truth.sample(800, seed=0).assign(w=np.random.default_rng(5).lognormal(0, sigma, 800))
@@ -85,6 +86,7 @@ def test_weights_that_are_only_noise_do_no_harm(sigma, most):
     )
 
 
+@pytest.mark.release
 def test_weights_by_bracket_are_honoured():
     table = survey(lambda x, y: 1 + 4 * (y > 1.5))
     low = np.floor(2 * table.y) / 2
@@ -94,6 +96,7 @@ def test_weights_by_bracket_are_honoured():
     assert np.abs(above - stats.norm.sf(1.5, 2 * AT, 0.5)).mean() < 0.05
 
 
+@pytest.mark.slow
 def test_zeros_that_were_sampled_at_a_fifth_of_the_rate_get_their_share():
     rng = np.random.default_rng(0)
     x = rng.random(1200)
@@ -105,6 +108,7 @@ def test_zeros_that_were_sampled_at_a_fifth_of_the_rate_get_their_share():
     np.testing.assert_allclose(pred.cdf([0.5, 1.5]), shares, atol=0.025)
 
 
+@pytest.mark.slow
 def test_weights_that_depend_on_being_censored_draw_a_warning():
     rng = np.random.default_rng(0)
     time, follow_up = rng.normal(3, 1, 5500), rng.uniform(-1, 2.5, 5500)
@@ -116,8 +120,10 @@ def test_weights_that_depend_on_being_censored_draw_a_warning():
         model.fit(table, **RUN)
 
 
+@pytest.mark.slow
 def test_comparisons_and_calibration_are_for_the_population(tilted):
     fit, table = tilted
+    assert excess_loss(fit) < 0.05
     fits = {"weighted": fit, "plain": db.DRBART(response="y").fit(table[["x", "y"]], **RUN)}
     for ranking in db.compare(fits), db.compare(fits, table[:300]):
         assert ranking.index[0] == "weighted"
@@ -129,6 +135,7 @@ def test_comparisons_and_calibration_are_for_the_population(tilted):
         fit.decompose(table[:1], draws=2)
 
 
+@pytest.mark.slow
 def test_extending_keeps_the_old_draws_of_the_weights_model(tilted, tmp_path):
     fit, table = tilted
     fit.save(tmp_path / "fit.nc")
@@ -138,6 +145,7 @@ def test_extending_keeps_the_old_draws_of_the_weights_model(tilted, tmp_path):
     assert np.mean(after[:, 100:]) == pytest.approx(np.mean(before), abs=0.1)
 
 
+@pytest.mark.release
 def test_a_new_level_and_a_covariate_that_varies_by_draw_are_weighted_too():
     table = survey(CHANCES["a smooth function of y"])
     fit = MODEL.fit(table.assign(ward=np.resize(list("abc"), len(table))), **RUN)
@@ -149,6 +157,7 @@ def test_a_new_level_and_a_covariate_that_varies_by_draw_are_weighted_too():
     assert float((varying - 2 * x).mean()) == pytest.approx(0, abs=0.1)
 
 
+@pytest.mark.slow
 def test_an_interrupt_while_the_weights_are_fitted_loses_no_draws(tilted, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
