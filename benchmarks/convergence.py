@@ -11,7 +11,7 @@ from common import data_folder, print_header, print_row
 import drbart as db
 
 CLASSIC = {"geyser": "waiting", "mcycle": "accel", "birthwt": "bwt", "lalonde": "re78"}
-UCI = "yacht", "energy", "concrete"
+UCI = "yacht", "energy"
 
 
 def read(name):
