@@ -1,5 +1,7 @@
 """One soft fit to a censored, transformed response with a gap and a category, used every way."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,7 +101,9 @@ def test_the_density_is_the_midpoint_rule_over_u_and_near_the_integral(soft, tab
         each = stats.norm.cdf(grid, mean[:, None], scale[:, None]).reshape(32, finer, 5, -1)
         return np.einsum("ur,ury->ry", weights, each.mean(1))
 
-    found = soft.predict(table[:5]).cdf(np.exp(grid))[0, -1]
+    # While its chains are running, a posterior has no limits on its tails.
+    undamped = db.Fit(soft.model, soft._training, replace(posterior, running=True))
+    found = undamped.predict(table[:5]).cdf(np.exp(grid))[0, -1]
     np.testing.assert_allclose(found, cdf(1), atol=1e-4)
     # The gap is about 0.002 in a typical draw, and 0.006 in the worst of 15.
     np.testing.assert_allclose(found, cdf(16), atol=0.015)
