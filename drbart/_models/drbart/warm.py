@@ -89,8 +89,9 @@ def _subsamples(problem: Problem, warmup: int, seed: int) -> Iterator[tuple[NDAr
     if count < _LEAST_ROWS:
         return
     order = np.random.default_rng([seed, 3]).permutation(count)
-    # Outliers come first, or the wide leaf that they start under would be lost.
-    wild = np.abs(problem.schema.standardise(problem.training.modelled[order])) > WILD
+    # Outliers come first, or the trees would settle with no component for them.
+    values, (low, high) = problem.training.modelled[order], problem.training.typical_range
+    wild = (np.abs(problem.schema.standardise(values)) > WILD) | (values < low) | (values > high)
     order = order[np.argsort(~(wild & (wild.cumsum() <= _SIZES[0] // 100)), kind="stable")]
     for size in _SIZES:
         sweeps = min(int(_WORK_SHARE * warmup * count / size), _MOST_SWEEPS)
