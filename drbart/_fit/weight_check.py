@@ -23,7 +23,7 @@ _MOST_ERRORS, _LEAST_GAP = 3.3, 0.01
 
 def check_weighted_shares(posterior: Posterior, training: Training) -> None:
     """Warn if, below some value of the response, the fit and the weighted rows differ in share."""
-    if training.weights is None or not np.ptp(training.weights) or training.copies is not None:
+    if training.weights is None or not np.ptp(training.weights):
         return
     rows = np.random.default_rng(0).permutation(len(training))[:_MOST_ROWS]
     lower, upper = training.response[rows].interval()

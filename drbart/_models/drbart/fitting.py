@@ -12,7 +12,6 @@ from drbart._errors import InputError
 from drbart._fit.checkpoint import Checkpoint, identify
 from drbart._fit.fit import Fit
 from drbart._fit.watch import check_agreement
-from drbart._fit.weight_check import check_weighted_shares
 from drbart._models.drbart.limits import check_room
 from drbart._models.drbart.posterior import ForestPosterior
 from drbart._models.drbart.problem import Problem
@@ -64,7 +63,6 @@ def fit_forests(
         if settings.checkpoint is not None:
             checkpoint = Checkpoint(settings.checkpoint, identity)
     posterior = start.extend(settings.num_samples, settings.progress, warmup, checkpoint)
-    check_weighted_shares(posterior, training)
     return Fit(problem.model, training, posterior)
 
 

@@ -23,6 +23,7 @@ from drbart._fit.arrays import from_dataset, to_dataset
 from drbart._fit.checkpoint import Checkpoint
 from drbart._fit.convergence import Stage, growing_stages, run_until_converged, sweep_cap
 from drbart._fit.watch import Watch, check_agreement, watched
+from drbart._fit.weight_check import check_weighted_shares
 from drbart._floats import Floats
 from drbart._interrupts import partial_fits
 from drbart._models.drbart import format1
@@ -109,7 +110,9 @@ class ForestPosterior:
         run: Self = watched(work, progress, checkpoint, self.together)
         try:
             with Progress(progress) as bar:
-                return run._finished(bar)
+                run = run._finished(bar)
+            check_weighted_shares(run, training)
+            return run
         except KeyboardInterrupt:
             if self.together or not partial_fits.get():
                 raise
