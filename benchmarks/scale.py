@@ -25,7 +25,7 @@ from common import (
 )
 
 import drbart as db
-from drbart._models.drbart import warm
+from drbart._drbart import warm
 
 TRUTH, MODEL = db.datasets.PaperSimulation(irrelevant=9), db.DRBART(response="y")
 FRESH_ROWS, DRAWS = 100_000, 100

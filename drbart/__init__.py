@@ -3,20 +3,20 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from drbart._drbart.model import DRBART
 from drbart._errors import ConvergenceWarning, DataWarning, InputError
 from drbart._models.baselines import DPMM, DRGP, PSBPM, SBARTDS
-from drbart._models.drbart import DRBART
 from drbart._models.loading import load, load_model
 from drbart._spec.parts import Censoring, Constant, Forest
 
 if TYPE_CHECKING:
     from drbart import datasets, plots
-    from drbart._fit.band import band
-    from drbart._fit.compare import compare
-    from drbart._fit.fit import Fit
-    from drbart._fit.prediction import Prediction
     from drbart._models.cross_validation import cross_validate
     from drbart._report import report
+    from drbart._results.band import band
+    from drbart._results.compare import compare
+    from drbart._results.fit import Fit
+    from drbart._results.prediction import Prediction
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,10 +45,10 @@ __all__ = [
 
 # These need JAX, pandas or xarray, so they are imported when first used.
 _LAZY = {
-    "band": "_fit.band",
-    "Fit": "_fit.fit",
-    "Prediction": "_fit.prediction",
-    "compare": "_fit.compare",
+    "band": "_results.band",
+    "Fit": "_results.fit",
+    "Prediction": "_results.prediction",
+    "compare": "_results.compare",
     "cross_validate": "_models.cross_validation",
     "report": "_report",
 }

@@ -12,11 +12,10 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from drbart._errors import InputError
+from drbart._drbart.model import DRBART
+from drbart._errors import InputError, whole_fits_only
 from drbart._files import cache_folder, check_writable, replacing, same_file
-from drbart._interrupts import whole_fits_only
 from drbart._models.baselines import Baseline
-from drbart._models.drbart import DRBART
 from drbart._models.loading import load, load_model
 
 app = typer.Typer(

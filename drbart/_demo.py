@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from drbart import plots
 from drbart._files import replacing
-from drbart._fit.fit import Fit
 from drbart._report import write_report
 from drbart._report.sections import Section, picture_of
+from drbart._results.fit import Fit
 from drbart.datasets import PaperSimulation
 
 _AT = (0.1, 0.5, 0.8)

@@ -1,9 +1,12 @@
-"""Our error and our warnings, and the wording that their messages share."""
+"""Our error and warnings, the checks of simple arguments, and what Ctrl-C raises."""
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
+from numbers import Integral, Real
 from pathlib import Path
 from typing import SupportsInt
 
@@ -53,3 +56,44 @@ def suggest(name: object, known: Iterable[str], what: str) -> str:
     if close:
         return f"Did you mean {by_lower_case[close[0]]!r}?"
     return f"The {what} are {listing(known, 20)}."
+
+
+def whole_number(name: str, value: object, least: int, most: int = 2**30) -> int:
+    """`value`, if it is a whole number in range."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def probability(name: str, value: object) -> float:
+    """`value`, if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value!r}.")
+    return float(value)
+
+
+def one_of(name: str, value: object, options: Iterable[str]) -> None:
+    options = list(options)
+    if value not in options:
+        raise InputError(f"{name} must be one of {listing(options)}, not {value!r}.")
+
+
+def checked_seed(seed: object) -> int:
+    return whole_number("seed", seed, 0, 2**64 - 1)
+
+
+partial_fits = ContextVar("partial_fits", default=True)
+
+
+@contextmanager
+def whole_fits_only() -> Iterator[None]:
+    """For callers that would go on to save or score a fit as if it were complete."""
+    token = partial_fits.set(False)
+    try:
+        yield
+    finally:
+        partial_fits.reset(token)

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from drbart._floats import Floats
+from drbart._types import Floats
 
 _FAR = 1e150
 """Standard scores are capped here, so that their squares stay finite."""

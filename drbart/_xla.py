@@ -18,7 +18,7 @@ HostOrDevice: TypeAlias = Any
 # Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a library that cannot be called in a `kernel`
+    "xla_cpu_experimental_ynn_fusion_type": "",  # a library that cannot be called in a `fused_jit`
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # nor can a thread pool
     "xla_cpu_enable_fast_math": True,
     "xla_cpu_fast_math_honor_nans": True,
@@ -34,7 +34,7 @@ def on_cpu() -> bool:
     return bool(getattr(device, "platform", device) == "cpu")
 
 
-def kernel(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
+def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
     """`jax.jit`; on a CPU the whole function becomes one piece of machine code.
 
     XLA otherwise dispatches each operation of a loop on its own, which costs more than a tree's
@@ -74,7 +74,7 @@ def kernel(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable
 
 @cache
 def tuned(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit` for what cannot be a `kernel`: with a kernel's options, if this JAX takes them."""
+    """`jax.jit` for what cannot be a `fused_jit`: with the same options, if this JAX takes them."""
     portable = jax.jit(function, static_argnames=static)
     try:
         jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()

@@ -24,13 +24,12 @@ except ImportError as error:
         "Install it with `pip install -U scikit-learn`."
     ) from error
 
-from drbart._errors import InputError
-from drbart._fit.prediction import Prediction
-from drbart._floats import Floats
-from drbart._interrupts import whole_fits_only
-from drbart._models.drbart import DRBART
+from drbart._drbart.model import DRBART
+from drbart._errors import InputError, whole_fits_only
+from drbart._results.prediction import Prediction
 from drbart._spec.parts import Constant, Forest
-from drbart._tables.memory import frame_columns
+from drbart._tables.frames import frame_columns
+from drbart._types import Floats
 
 __all__ = ["DRBARTRegressor"]
 

@@ -9,12 +9,12 @@ from jax import export
 
 import drbart as db
 from drbart._baselines.sbartds import sampler as sbartds
-from drbart._chains import runner
-from drbart._chains.keys import chain_keys
 from drbart._distributions import mixture
+from drbart._drbart import conditionals
 from drbart._models.baselines import conditionals as baseline_conditionals
 from drbart._models.baselines import posterior as baseline_posterior
-from drbart._models.drbart import conditionals
+from drbart._run import runner
+from drbart._run.keys import chain_keys
 from tests.conftest import ROOT
 
 FAMILIES = ["dpmm", "drgp", "psbpm", "sbartds"]

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import drbart as db
-from drbart._chains.progress import Progress
+from drbart._run.progress import Progress
 from tests.conftest import BRIEF, ROOT
 
 BLOCK = re.compile(r"^ *``` *py.*\n((?s:.*?))^ *```", re.MULTILINE | re.IGNORECASE)

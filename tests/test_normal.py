@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import integrate, stats
 
-from drbart._normal import normal_log_mass, truncated_normal
+from drbart._math import normal_log_mass, truncated_normal
 
 STARTS = [-300, -40, -12.5, -11.5, -6, -1, -0.01, 0, 0.3, 4, 9, 12, 13, 40, 300]
 PAIRS = [(a, a + w) for a, w in itertools.product(STARTS, [1e-6, 1e-3, 0.05, 0.2, 1, 30, np.inf])]

@@ -18,7 +18,7 @@ assert not {"jax", "pandas", "xarray", "arviz", "matplotlib"} & set(sys.modules)
 assert dict(os.environ) == environment
 import jax
 flags, environment = dict(jax.config.values), dict(os.environ)
-import drbart._models.drbart.fitting
+import drbart._drbart.fitting
 assert dict(jax.config.values) == flags and dict(os.environ) == environment
 print("unchanged")
 """
@@ -33,10 +33,10 @@ def test_every_public_name_is_there_and_documented():
 def test_a_jax_that_refuses_the_fast_path_warns_and_still_works(monkeypatch):
     monkeypatch.setitem(_xla._CPU_OPTIONS, "xla_cpu_option_of_the_future", True)
     with pytest.warns(RuntimeWarning, match="slower"):
-        assert _xla.kernel(lambda x: x + 1)(jnp.ones(())) == 2
+        assert _xla.fused_jit(lambda x: x + 1)(jnp.ones(())) == 2
 
 
-@pytest.mark.parametrize("module", ["_models.baselines.fitting", "_fit.numpyro"])
+@pytest.mark.parametrize("module", ["_models.baselines.fitting", "_results.numpyro"])
 def test_numpyro_is_whole_when_arviz_was_imported_first(module):
     script = f"""
 import arviz, drbart.{module}, sys

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import drbart as db
-from drbart._fit.calibration import calibration
 from drbart._report.verdicts import on_calibration, on_convergence
+from drbart._results.calibration import calibration
 from tests.known import known_fit, normal
 
 NAME, RESPONSE = '"><script>$x$ & 年齢\a</script>', "<img src=x> {{ 7 * 7 }}"

@@ -10,7 +10,7 @@ import xarray as xr
 
 import drbart as db
 from drbart import _cli, _files
-from drbart._fit.checkpoint import Checkpoint
+from drbart._run.checkpoint import Checkpoint
 from tests.conftest import ROOT
 
 SAVED = ROOT / "tests/saved/format-1/paper.nc"
@@ -22,7 +22,7 @@ import resource, sys, warnings
 import xarray as xr
 import drbart as db
 from drbart import _report
-from drbart._fit.checkpoint import Checkpoint
+from drbart._run.checkpoint import Checkpoint
 
 fit = db.load(sys.argv[1])
 _report.calibration, _report.sections = lambda *_: None, lambda *_: []

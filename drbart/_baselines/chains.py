@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 from drbart._baselines.method import Arrays, Data, Plan, Record, Sampler
-from drbart._chains.keys import chain_keys
-from drbart._chains.states import named_arrays, refilled, stack
-from drbart._chains.threads import in_step
 from drbart._errors import InputError
+from drbart._run.keys import chain_keys
+from drbart._run.states import named_arrays, refilled, stack
+from drbart._run.threads import in_step
 
 
 class Chains(NamedTuple):

@@ -16,9 +16,9 @@ from drbart._baselines.mcmc import NumPyroSampler
 from drbart._baselines.method import Arrays, Design, Lengths, Method, floor_of, residual_spread
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.roots import inverse_root
-from drbart._floats import Floats
 from drbart._spec.base import filled
 from drbart._spec.baselines import DRGPSpec
+from drbart._types import Floats
 
 _REACH = 3.5
 """The quadrature covers normal scores up to this, which leaves out 0.05% of u."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from drbart._baselines.mixture import Mixture
 from drbart._data.ties import tie_floor
-from drbart._floats import Floats
+from drbart._types import Floats
 from drbart._xla import HostOrDevice
 
 Arrays = dict[str, HostOrDevice]

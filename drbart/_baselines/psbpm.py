@@ -16,8 +16,8 @@ from numpyro.infer import NUTS, init_to_value
 from drbart._baselines.mcmc import NumPyroSampler
 from drbart._baselines.method import Arrays, Design, Lengths, Method, floor_of, residual_spread
 from drbart._baselines.mixture import Mixture
-from drbart._floats import Floats
 from drbart._spec.baselines import PSBPMSpec
+from drbart._types import Floats
 
 _FARTHEST_PROBIT = 8.0
 """Beyond this a stick breaks, or holds, all but once in 10^15."""

@@ -9,7 +9,7 @@ from drbart._baselines.method import Design
 from drbart._data.linear import level_count
 from drbart._data.ties import trimmed_range
 from drbart._data.training import Training
-from drbart._floats import Floats
+from drbart._types import Floats
 
 FARTHEST = 100.0
 """Standardised values are held within this, so that their squares can be summed in float32."""

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from drbart._data.covariates import Codebook
 from drbart._data.linear import has_orderings, level_codes, level_count
-from drbart._floats import Floats
+from drbart._types import Floats
 
 ORDERINGS = 2
 """So that levels can differ in two ways at once, such as in location and in spread."""

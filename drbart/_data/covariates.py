@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from drbart._data.numbers import checked
 from drbart._errors import DataWarning, InputError, counted, listing, warn
-from drbart._floats import Floats
 from drbart._tables.column import Column, Kind
 from drbart._tables.sheet import Sheet
+from drbart._types import Floats
 
 MAX_COVARIATES = 30_000
 MAX_LEVELS = 50_000

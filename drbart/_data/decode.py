@@ -7,9 +7,9 @@ import pandas as pd
 
 from drbart._data.covariates import Covariate
 from drbart._data.training import Training
-from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
 from drbart._tables.column import UNRECORDED
+from drbart._types import Floats
 
 
 def decode_column(covariate: Covariate, values: Floats) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drbart._data.covariates import Codebook, Covariate
-from drbart._floats import Floats
+from drbart._types import Floats
 
 
 class LevelEffects(NamedTuple):

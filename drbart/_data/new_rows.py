@@ -7,9 +7,9 @@ from drbart._data.covariates import Covariate, first_remarks
 from drbart._data.decode import decode_column
 from drbart._data.training import Training
 from drbart._errors import DataWarning, counted, warn
-from drbart._floats import Floats
 from drbart._tables.column import UNRECORDED
 from drbart._tables.sheet import Sheet, Table, open_table
+from drbart._types import Floats
 
 FAR_OUTSIDE = "far outside the training range"
 

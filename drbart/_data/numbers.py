@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from drbart._floats import Floats
 from drbart._tables.sheet import Sheet
+from drbart._types import Floats
 
 _LARGEST = 1e150
 """Squares of larger values overflow."""

@@ -12,11 +12,11 @@ from drbart._data.numbers import checked
 from drbart._data.transform import Transform, transform_of
 from drbart._data.wild import typical_range
 from drbart._errors import DataWarning, InputError, counted, listing, warn
-from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
 from drbart._tables.dates import is_date
 from drbart._tables.sheet import Sheet
+from drbart._types import Floats
 
 _LIMIT = re.compile(
     r"(?:[<>≤≥]|(?:less|more|greater) than|below|above|under|over).*"

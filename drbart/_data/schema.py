@@ -11,7 +11,7 @@ from drbart._data.bins import Binning
 from drbart._data.covariates import Codebook
 from drbart._data.ties import tie_floor
 from drbart._data.training import Training
-from drbart._floats import Floats
+from drbart._types import Floats
 
 
 @dataclass(frozen=True)

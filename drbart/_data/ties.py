@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from drbart._floats import Floats
+from drbart._types import Floats
 
 TRIMMED_SHARE = 0.01
 _SAME, _FINEST = 1e-10, 1e-6

@@ -19,10 +19,10 @@ from drbart._data.transform import Transform, transform_of
 from drbart._data.weights import read_weights, rows_by_weight, scaled_weights
 from drbart._data.wild import Warped, typical_range, without_far_wild
 from drbart._errors import InputError, counted, suggest
-from drbart._floats import Floats
 from drbart._spec.model import ModelSpec, special_columns
 from drbart._tables.column import Notation
 from drbart._tables.sheet import Sheet, Table, open_table
+from drbart._types import Floats
 
 Model = TypeVar("Model", bound=ModelSpec)
 

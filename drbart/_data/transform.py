@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, roots_legendre
 
-from drbart._floats import Floats
 from drbart._spec.model import ModelSpec
 from drbart._truncated import Truncated
+from drbart._types import Floats
 
 
 @dataclass(frozen=True)

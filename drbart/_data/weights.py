@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from drbart._data.numbers import checked
 from drbart._errors import DataWarning, InputError, counted, warn
-from drbart._floats import Floats
 from drbart._tables.sheet import Sheet
+from drbart._types import Floats
 
 _FEWEST_EFFECTIVE = 2.5
 _FEW_EFFECTIVE = {50: 0.5, 200: 0.1}

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._floats import Floats
 from drbart._truncated import Truncated
+from drbart._types import Floats
 
 _INNER_LEVELS = 0.15, 0.85
 _FENCE = 4

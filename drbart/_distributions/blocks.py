@@ -9,10 +9,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from drbart._chains.threads import cores
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import Conditionals, Distributions
-from drbart._floats import Floats
+from drbart._machine import cores
+from drbart._types import Floats
 from drbart._xla import with_our_settings
 
 _BLOCK_COMPONENTS = 2**19

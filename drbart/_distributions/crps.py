@@ -3,7 +3,7 @@
 import numpy as np
 
 from drbart._distributions.transformed import Transformed
-from drbart._floats import Floats
+from drbart._types import Floats
 
 # In standard deviations from the mean. Beyond the last, Chebyshev's inequality leaves nothing.
 _FIRST_NODES = np.outer([-1, 1], [0.3, 0.8, 1.5, 2.8, 6, 25, 1e4]).ravel()

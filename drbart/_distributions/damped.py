@@ -16,8 +16,8 @@ from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.mixture import NormalMixtures
 from drbart._distributions.normals import Normals
 from drbart._distributions.protocol import Tails
-from drbart._floats import Floats
 from drbart._truncated import Truncated
+from drbart._types import Floats
 
 _LEAST_LOG_TOTAL = -600.0
 """A mixture that keeps less of its probability than this has nothing left between its limits."""

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from drbart._distributions.transformed import Transformed
-from drbart._floats import Floats
+from drbart._types import Floats
 
 # In standard deviations from the mean. Beyond the last, Chebyshev's inequality leaves nothing.
 _FIRST_NODES = np.outer([-1, 1], [0.15, 0.5, 0.9, 1.4, 2.2, 4, 12, 1e3]).ravel()

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.normals import Normals
 from drbart._distributions.protocol import Tails
-from drbart._floats import Floats
-from drbart._normal import normal_log_mass
-from drbart._xla import kernel, once, sums
+from drbart._math import normal_log_mass
+from drbart._types import Floats
+from drbart._xla import fused_jit, once, sums
 
 _POINTS = 8
 """Evaluated in one pass over the components."""
@@ -129,7 +129,7 @@ def _at_points(components: Components, points: Array) -> tuple[Array, Array, Arr
     return weight, weight * inverse_scale / math.sqrt(2 * math.pi), distance
 
 
-@kernel
+@fused_jit
 def _logpdf(components: Components, points: Array) -> tuple[Array]:
     """The plain sum, or where that underflows, one scaled by its largest term."""
 
@@ -146,7 +146,7 @@ def _logpdf(components: Components, points: Array) -> tuple[Array]:
     return (lax.cond(jnp.any(plain < _TINY), scaled, lambda: jnp.log(plain)) - jnp.log(total),)
 
 
-@kernel
+@fused_jit
 def _log_mass(components: Components, lower: Array, upper: Array, width: Array) -> Array:
     def log_terms() -> Array:
         (weight, _, start), (*_, end) = (_at_points(components, at) for at in (lower, upper))
@@ -160,7 +160,7 @@ def _log_mass(components: Components, lower: Array, upper: Array, width: Array) 
     return jnp.minimum(peak + jnp.log(mass / total), 0)
 
 
-@kernel
+@fused_jit
 def _tails(components: Components, points: Array) -> list[Array]:
     weight, height, z = _at_points(components, points)
     beyond = lax.erfc(jnp.abs(z) / math.sqrt(2)) / 2
@@ -171,7 +171,7 @@ def _tails(components: Components, points: Array) -> list[Array]:
     )
 
 
-@kernel
+@fused_jit
 def _moments(components: Components) -> tuple[Array, Array]:
     weight, means, inverse_scale = jnp.broadcast_arrays(*components)
     total, first = sums(weight, weight * means)

@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from drbart._data.transform import Transform
-from drbart._floats import Floats
 from drbart._truncated import Truncated
+from drbart._types import Floats
 
 
 class Normals(NamedTuple):

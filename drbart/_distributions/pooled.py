@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.normals import Normals
 from drbart._distributions.protocol import Distributions, Tails
-from drbart._floats import Floats
+from drbart._types import Floats
 
 
 @dataclass(frozen=True)

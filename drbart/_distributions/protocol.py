@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.normals import Normals
-from drbart._floats import Floats
+from drbart._types import Floats
 
 
 class Tails(NamedTuple):

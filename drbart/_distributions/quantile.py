@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from drbart._distributions.protocol import Distributions
-from drbart._floats import Floats
+from drbart._types import Floats
 
 _TOLERANCE = 2e-6
 """In the normal score of the level: about what float32 sums can resolve."""

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.normals import Normals
 from drbart._distributions.protocol import Distributions, Tails
-from drbart._floats import Floats
 from drbart._truncated import Truncated
+from drbart._types import Floats
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from drbart._data.transform import Transform
 from drbart._distributions.protocol import Distributions, Tails
 from drbart._distributions.quantile import quantile
-from drbart._floats import Floats
+from drbart._types import Floats
 
 
 @dataclass(frozen=True)

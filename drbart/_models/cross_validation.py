@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from drbart._arguments import checked_seed, whole_number
 from drbart._data.decode import decode_training
 from drbart._data.new_rows import FAR_OUTSIDE
 from drbart._data.training import MIN_ROWS, read_training, rows_to_fit
-from drbart._errors import DataWarning, InputError, counted
-from drbart._fit.scores import signed
-from drbart._interrupts import whole_fits_only
+from drbart._errors import (
+    DataWarning,
+    InputError,
+    checked_seed,
+    counted,
+    whole_fits_only,
+    whole_number,
+)
+from drbart._results.scores import signed
 from drbart._spec.model import ModelSpec
 from drbart._tables.order import check_order
 from drbart._tables.sheet import Table, open_table

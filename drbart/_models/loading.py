@@ -5,15 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from drbart._arguments import one_of
-from drbart._errors import InputError
+from drbart._drbart.model import DRBART
+from drbart._errors import InputError, one_of
 from drbart._files import PathLike
 from drbart._models.baselines import DPMM, DRGP, PSBPM, SBARTDS, Baseline
-from drbart._models.drbart import DRBART
 from drbart._spec.yaml_text import read_settings
 
 if TYPE_CHECKING:
-    from drbart._fit.fit import Fit
+    from drbart._results.fit import Fit
 
 _FAMILIES: dict[str, type[DRBART | Baseline]] = {
     "drbart": DRBART,
@@ -31,10 +30,10 @@ def load_model(path: PathLike) -> Any:
 
 def load(path: PathLike) -> Fit:
     """A fit that `Fit.save` wrote. The file is read whole and closed."""
-    from drbart._fit.fit import Fit
-    from drbart._fit.groups import training_from
-    from drbart._fit.storage import read_fit
-    from drbart._models.drbart.posterior import ForestPosterior
+    from drbart._drbart.posterior import ForestPosterior
+    from drbart._results.fit import Fit
+    from drbart._results.groups import training_from
+    from drbart._results.storage import read_fit
 
     settings, codebook, groups, notations = read_fit(path)
     model = _build(settings, path)

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from drbart._arguments import checked_seed, whole_number
-from drbart._errors import InputError
+from drbart._errors import InputError, checked_seed, whole_number
 from drbart._files import PathLike
 
 _MOST_SWEEPS = 10**9

@@ -7,12 +7,12 @@ from jinja2 import Environment, StrictUndefined
 
 from drbart._errors import InputError
 from drbart._files import PathLike, check_writable, replacing
-from drbart._fit.arviz import FEWEST_LOO_DRAWS
-from drbart._fit.calibration import calibration
-from drbart._fit.fit import Fit
-from drbart._fit.summary import facts
 from drbart._report.sections import Section, sections
 from drbart._report.verdicts import on_calibration, on_convergence
+from drbart._results.arviz import FEWEST_LOO_DRAWS
+from drbart._results.calibration import calibration
+from drbart._results.fit import Fit
+from drbart._results.summary import facts
 from drbart._tables.sheet import Table
 
 

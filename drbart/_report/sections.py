@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from drbart import plots
-from drbart._fit.calibration import Calibration
-from drbart._fit.fit import Fit
-from drbart._fit.prediction import Prediction
-from drbart._fit.target import Target
+from drbart._results.calibration import Calibration
+from drbart._results.fit import Fit
+from drbart._results.prediction import Prediction
+from drbart._results.query import Query
 from drbart.plots._checks import draw_calibration
 from drbart.plots._rows import Slice, describe_value
 from drbart.plots._style import axes_for
@@ -50,7 +50,7 @@ def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
     used = [covariate.name for covariate in fit._training.codebook if covariate.kind != "unused"]
     if not used:
         prediction = Prediction(
-            Target.at(fit._posterior, fit._training, fit._training.covariates[:1])
+            Query.at(fit._posterior, fit._training, fit._training.covariates[:1])
         )
         yield Section(f"The distribution of {response}", "", _curves(prediction))
         return
@@ -105,7 +105,7 @@ def _along(fit: Fit, name: str) -> list[Picture]:
 
     def at(which: NDArray[np.intp]) -> Prediction:
         covariates = along.prediction._target.covariates.values[which]
-        return Prediction(Target.at(fit._posterior, fit._training, covariates, 400))
+        return Prediction(Query.at(fit._posterior, fit._training, covariates, 400))
 
     pictures += _curves(at(rows))
     if len(rows) > 1:

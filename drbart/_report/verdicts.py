@@ -2,9 +2,9 @@
 
 from typing import Literal, NamedTuple
 
-from drbart._fit.calibration import Calibration
-from drbart._fit.fit import Fit
-from drbart._fit.mixing import MAX_RHAT, MIN_ESS, mixing
+from drbart._results.calibration import Calibration
+from drbart._results.fit import Fit
+from drbart._results.mixing import MAX_RHAT, MIN_ESS, mixing
 
 _SIGNIFICANCE = 0.01
 _NEGLIGIBLE = 0.02

@@ -15,9 +15,8 @@ from jax.flatten_util import ravel_pytree
 from jax.nn import log_softmax, softmax
 
 from drbart._hazards import Stretches
-from drbart._sampler.special import log_gamma_function
+from drbart._math import log_gamma, log_gamma_function, normal_from, open_uniform
 from drbart._sampler.state import Fitted, Plan, Prior, Rows, State
-from drbart._sampler.variates import log_gamma, normal_from, open_uniform
 from drbart._trees.heap import LATENT
 from drbart._xla import once, sums
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax, random
 
 from drbart._hazards import Stretches
+from drbart._math import open_uniform
 from drbart._sampler.options import Interval, Options, RowFit, in_parts, select, settle
 from drbart._sampler.state import Plan, Rows, State
-from drbart._sampler.variates import open_uniform
 from drbart._trees.evaluate import at_every_latent, at_latent
 from drbart._trees.heap import LATENT
 from drbart._xla import look_up, on_cpu, once, running_totals

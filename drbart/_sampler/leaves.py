@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from drbart._sampler.special import log_gamma_peak
+from drbart._math import log_gamma_peak, normal_from, open_uniform
 from drbart._sampler.state import Fitted
-from drbart._sampler.variates import normal_from, open_uniform
 from drbart._xla import once
 
 _PAIRS = (0, 1), (2, 3), (0, 2), (1, 3)

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array, lax, random
 
 from drbart._hazards import Stretches
+from drbart._math import open_uniform
 from drbart._sampler.options import Options, in_parts, select, settle
 from drbart._sampler.state import Categories, Rows, State
-from drbart._sampler.variates import open_uniform
 from drbart._trees.evaluate import at_every_latent, at_latent
 from drbart._trees.heap import LATENT
 from drbart._xla import add_at, look_up, once, put, take

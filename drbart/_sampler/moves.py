@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from drbart._math import open_uniform
 from drbart._sampler.state import Ensemble, ForestPrior, Rows
-from drbart._sampler.variates import open_uniform
 from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Box, Heaps, box_of, extent, is_split
 from drbart._xla import add_at, once, pick, running_totals, set_at
 

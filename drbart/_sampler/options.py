@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from drbart._normal import normal_log_mass
+from drbart._math import normal_log_mass
 from drbart._sampler.state import Ensemble, Fitted, Prior, Rows, State
 from drbart._xla import on_cpu, pick, put, take
 

@@ -9,9 +9,8 @@ response. Given both the true response and the noise, the trees see plain hetero
 import jax.numpy as jnp
 from jax import Array, lax
 
-from drbart._normal import truncated_normal
+from drbart._math import normal_from, open_uniform, truncated_normal
 from drbart._sampler.state import Plan, Prior, Rows, State
-from drbart._sampler.variates import normal_from, open_uniform
 from drbart._xla import once
 
 

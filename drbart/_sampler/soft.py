@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from drbart._math import normal_from, open_uniform
 from drbart._sampler.backfit import BackfitInfo
 from drbart._sampler.moves import Moves, commit, propose
 from drbart._sampler.regression import Regression, Solution, Vector, make_room
 from drbart._sampler.state import Ensemble, Fitted, ForestPrior, Rows
-from drbart._sampler.variates import normal_from, open_uniform
 from drbart._trees.heap import Heaps
 from drbart._trees.soft import Gates, Tree
 from drbart._xla import either, once, put, take

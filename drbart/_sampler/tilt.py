@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from drbart._hazards import Stretches
+from drbart._math import normal_from, open_uniform
 from drbart._sampler.backfit import BackfitInfo, backfit
 from drbart._sampler.leaves import TiltLeaves
 from drbart._sampler.state import Ensemble, Fitted, ForestPrior, Rows, State
-from drbart._sampler.variates import normal_from, open_uniform
 from drbart._trees.evaluate import at_latent
 from drbart._trees.heap import LATENT
 from drbart._xla import once, sums

@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, StrictBool, field_validator, model_validator
 
-from drbart._arguments import one_of
-from drbart._errors import InputError, suggest
+from drbart._errors import InputError, one_of, suggest
 from drbart._spec.base import Count
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import LOCATION_ONLY, SCALE_ONLY, Constant, Forest

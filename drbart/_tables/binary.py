@@ -11,7 +11,7 @@ import pandas as pd
 from drbart._errors import DataWarning, InputError, warn
 from drbart._files import PathLike
 from drbart._tables.column import Kind
-from drbart._tables.memory import from_arrow_table
+from drbart._tables.frames import from_arrow_table
 from drbart._tables.source import Source
 
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from drbart._floats import Floats
+from drbart._types import Floats
 
 Flags = NDArray[np.bool_]
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from drbart._floats import Floats
 from drbart._tables.column import Column, Notation
 from drbart._tables.source import raise_if
+from drbart._types import Floats
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _USE_ISO = "Write dates as year-month-day, such as 2024-02-01 or 2024-02-01T09:30+01:00."

@@ -13,7 +13,6 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
-from drbart._floats import Floats
 from drbart._tables import dates, numbers
 from drbart._tables.column import Column, Kind, Notation
 from drbart._tables.durations import is_duration, read_durations
@@ -21,6 +20,7 @@ from drbart._tables.levels import assign_levels
 from drbart._tables.missing import is_missing
 from drbart._tables.source import Fault, Source, raise_if
 from drbart._tables.units import check_units
+from drbart._types import Floats
 
 _MEASURED: tuple[Kind, ...] = ("number", "date", "duration")
 _TYPES: dict[Kind, tuple[type, ...]] = {

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from drbart._floats import Floats
 from drbart._tables.column import Column, Mark, Notation
 from drbart._tables.source import raise_if
+from drbart._types import Floats
 
 MarkChooser = Callable[[Sequence[str]], tuple[Mark | None, bool]]
 """For texts that read either way: their decimal mark, or None, and whether it is in doubt."""

@@ -13,10 +13,10 @@ from drbart._errors import DataWarning, InputError, listing, suggest, warn
 from drbart._files import PathLike
 from drbart._tables.column import UNRECORDED, Column, Flags, Kind, Notation
 from drbart._tables.files import read_file
+from drbart._tables.frames import from_memory
 from drbart._tables.interpret import Context, interpret
 from drbart._tables.levels import lookalikes
 from drbart._tables.marks import choose_mark, table_mark
-from drbart._tables.memory import from_memory
 from drbart._tables.source import Fault, Source
 
 

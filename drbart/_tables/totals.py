@@ -9,10 +9,10 @@ import pandas as pd
 
 from drbart._errors import DataWarning, InputError, warn
 from drbart._files import PathLike
-from drbart._floats import Floats
 from drbart._tables.missing import is_missing
 from drbart._tables.numbers import is_number, with_mark
 from drbart._tables.source import Source
+from drbart._types import Floats
 
 _LAST_ROWS = 4
 _LONG = 2000

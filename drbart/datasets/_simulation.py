@@ -9,9 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from drbart._arguments import checked_seed, whole_number
-from drbart._errors import InputError
-from drbart._floats import Floats
+from drbart._errors import InputError, checked_seed, whole_number
+from drbart._types import Floats
 
 _NORMAL_SPREAD = 0.3
 _NOISE_CORRELATION = 0.3

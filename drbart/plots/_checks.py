@@ -7,11 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from scipy import stats
 
-from drbart._arguments import probability, whole_number
-from drbart._errors import InputError
-from drbart._fit.band import band
-from drbart._fit.calibration import Calibration, calibration
-from drbart._fit.fit import Fit
+from drbart._errors import InputError, probability, whole_number
+from drbart._results.band import band
+from drbart._results.calibration import Calibration, calibration
+from drbart._results.fit import Fit
 from drbart._tables.sheet import Table
 from drbart.plots._style import COLOURS, GREY, axes_for, caption, expect, legend, plain
 

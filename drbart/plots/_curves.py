@@ -8,10 +8,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from drbart._arguments import probability
-from drbart._errors import InputError, counted
-from drbart._fit.points import labelled
-from drbart._fit.prediction import Prediction
+from drbart._errors import InputError, counted, probability
+from drbart._results.points import labelled
+from drbart._results.prediction import Prediction
 from drbart.plots._rows import describe_rows, response_grid
 from drbart.plots._style import MOST_CURVES, axes_for, caption, curve, expect, legend, plain
 

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from drbart._data.covariates import Covariate
 from drbart._data.decode import decode_column, decode_covariates
 from drbart._errors import InputError, suggest
-from drbart._fit.fit import Fit
-from drbart._fit.prediction import Prediction
-from drbart._fit.target import Target
-from drbart._floats import Floats
+from drbart._results.fit import Fit
+from drbart._results.prediction import Prediction
+from drbart._results.query import Query
+from drbart._types import Floats
 from drbart.plots._style import expect
 
 _DRAWS, _ROUGH_DRAWS = 400, 64
@@ -47,7 +47,7 @@ def describe_value(covariate: Covariate, value: float) -> str:
     return str(shown.round("s") if not covariate.levels else shown).removesuffix(" 00:00:00")
 
 
-def describe_rows(target: Target) -> list[str | None]:
+def describe_rows(target: Query) -> list[str | None]:
     """By their index if it is text, or else by the covariates in which they differ."""
     index, values = target.index, target.covariates.values
     if len(index) == 1:

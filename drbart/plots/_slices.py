@@ -9,11 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from numpy.typing import ArrayLike
 
-from drbart._arguments import probability, whole_number
-from drbart._errors import InputError
-from drbart._fit.band import band
-from drbart._fit.fit import Fit
-from drbart._fit.points import labelled
+from drbart._errors import InputError, probability, whole_number
+from drbart._results.band import band
+from drbart._results.fit import Fit
+from drbart._results.points import labelled
 from drbart.plots._rows import Slice, response_grid
 from drbart.plots._style import (
     COLOURS,

@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from drbart._errors import InputError
-from drbart._fit.band import band
+from drbart._results.band import band
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")

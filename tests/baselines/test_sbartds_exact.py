@@ -15,7 +15,7 @@ from drbart._baselines.sbartds.state import Prior, State, Table, wave
 from drbart._sampler.regression import Regression, make_room
 from drbart._sampler.state import Plan
 from drbart._trees.soft import Tree, each_tree
-from drbart._xla import kernel, once
+from drbart._xla import fused_jit, once
 from tests.sampler import joint, toy
 
 CHAINS, STEPS, REFERENCE, ROOM = 2000, 25, 10_000, 128
@@ -111,7 +111,7 @@ def summarise(state, y):
     return {name: jnp.asarray(own, jnp.float32) for name, own in found.items()}
 
 
-@kernel
+@fused_jit
 def chain_averages(keys, starts):
     def step(key, carry, index):
         sweep_key, data_key = random.split(random.fold_in(key, index))

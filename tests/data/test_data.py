@@ -5,12 +5,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import drbart as db
-from drbart import _memory
+from drbart import _machine
 from drbart._data.bins import choose_cuts
 from drbart._data.covariates import Covariate
 from drbart._data.linear import least_squares
 from drbart._data.training import read_training
-from drbart._models.drbart.posterior import ForestPosterior
+from drbart._drbart.posterior import ForestPosterior
 
 GOOD = pd.DataFrame({"wage": np.arange(20.0) ** 2, "age": np.arange(20.0)})
 
@@ -106,7 +106,7 @@ def test_data_that_does_not_suit_the_model_is_refused(no_sampling, settings, tab
 
 
 def test_a_run_too_large_for_memory_is_refused(no_sampling, monkeypatch):
-    monkeypatch.setattr(_memory, "total_memory", lambda: 16e9)
+    monkeypatch.setattr(_machine, "total_memory", lambda: 16e9)
     with pytest.raises(db.InputError, match=r"GB of memory.*4,000,000,000 draws.*thinning"):
         db.DRBART(response="wage").fit(GOOD, num_samples=10**9)
     vast = db.DRBART(response="wage", location=db.Forest(trees=10_000, max_depth=10))

@@ -10,9 +10,9 @@ import drbart as db
 from drbart._data.training import read_training
 from drbart._data.transform import IDENTITY
 from drbart._data.wild import Warped, typical_range, warp
-from drbart._models.drbart.problem import Problem
-from drbart._models.drbart.reading import training_for
-from drbart._models.drbart.tail_limits import Reach
+from drbart._drbart.problem import Problem
+from drbart._drbart.reading import training_for
+from drbart._drbart.tail_limits import Reach
 
 pytestmark = pytest.mark.filterwarnings("error::drbart.DataWarning")
 RNG = np.random.default_rng(0)

@@ -16,8 +16,8 @@ from drbart._distributions.pooled import Pooled
 from drbart._distributions.reweighted import large_steps, reweighted
 from drbart._distributions.stepped import Stepped
 from drbart._distributions.transformed import Transformed
-from drbart._fit.numpyro import as_numpyro
-from drbart._fit.runaway import Capped
+from drbart._results.numpyro import as_numpyro
+from drbart._results.runaway import Capped
 
 WEIGHT, MEAN, SCALE = np.array([[0.1, 0.9], [-1, 1.5], [6, 0.5]])
 PLAIN = NormalMixtures(

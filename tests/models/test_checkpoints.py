@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import drbart as db
-from drbart._chains.progress import Progress
-from drbart._fit import checkpoint as checkpoints
-from drbart._models.drbart import posterior
+from drbart._drbart import posterior
+from drbart._run import checkpoint as checkpoints
+from drbart._run.progress import Progress
 from tests.conftest import SHORT
 
 MODEL = db.DRBART(response="y")
@@ -76,7 +76,7 @@ def test_a_run_that_is_interrupted_in_warm_up_and_in_sampling_ends_the_same(
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 def test_a_run_of_no_fixed_length_goes_on_through_its_stages(data, ctrl_c, tmp_path, monkeypatch):
     monkeypatch.setattr(posterior, "sweep_cap", lambda rows: 1500)
-    monkeypatch.setattr("drbart._fit.convergence._FIRST_SWEEPS", 700)
+    monkeypatch.setattr("drbart._run.convergence._FIRST_SWEEPS", 700)
     settings = {"num_warmup": 100, "num_chains": 2, "progress": False}
     whole, ends = MODEL.fit(data, **settings), []
     for _ in range(3):
@@ -189,7 +189,7 @@ def test_a_finished_run_compiles_nothing_and_refuses_another_way_to_run(
 ):
     settings = {**SHORT, "checkpoint": tmp_path / "run"}
     MODEL.fit(data, **settings)
-    monkeypatch.delattr("drbart._chains.runner.compiled")
+    monkeypatch.delattr("drbart._run.runner.compiled")
     assert same(MODEL.fit(data, **settings), fit)
     with pytest.raises(db.InputError, match="chain_method None, and this has vectorized"):
         MODEL.fit(data, **settings, chain_method="vectorized")

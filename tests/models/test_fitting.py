@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
-from drbart._fit import convergence
-from drbart._models.drbart import posterior
+from drbart._drbart import posterior
+from drbart._run import convergence
 from tests.conftest import SHORT
 
 MODEL = db.DRBART(response="y")

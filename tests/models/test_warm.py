@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import drbart as db
-from drbart._models.drbart import warm
+from drbart._drbart import warm
 from drbart._sampler.latent import refresh
 
 DATA = db.datasets.PaperSimulation().sample(1000, seed=0)
@@ -29,7 +29,7 @@ def started(monkeypatch):
 
     def fit(model, table):
         with monkeypatch.context() as patch:
-            patch.setattr("drbart._models.drbart.posterior.warm_states", warm_states)
+            patch.setattr("drbart._drbart.posterior.warm_states", warm_states)
             return model.fit(table, **ONE_SWEEP), starts
 
     return fit

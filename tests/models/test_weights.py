@@ -7,8 +7,8 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
-from drbart._fit.calibration import calibration
-from drbart._models.drbart import adjustments
+from drbart._drbart import adjustments
+from drbart._results.calibration import calibration
 from tests.conftest import BRIEF, SHORT, before_a_release, in_ci
 
 pytestmark = pytest.mark.filterwarnings(

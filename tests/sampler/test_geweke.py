@@ -20,7 +20,7 @@ from drbart._sampler.shards import Shards, map_rows
 from drbart._sampler.state import Plan, Prior
 from drbart._sampler.sweep import sweep
 from drbart._trees.evaluate import at_latent
-from drbart._xla import kernel, once
+from drbart._xla import fused_jit, once
 from tests.sampler import toy
 from tests.sampler.joint import draw_joint
 
@@ -198,7 +198,7 @@ def run_chain(key, start, prior, rows, plan, sweep=sweep):
     return lax.scan(step, start, jnp.arange(STEPS))[1]
 
 
-@partial(kernel, static=["plans"])
+@partial(fused_jit, static=["plans"])
 def one_by_one(keys, starts, prior, rows, chosen, *, plans):
     """Runs `plans[chosen]`. They differ only in the update of u, so the rest is compiled once."""
 

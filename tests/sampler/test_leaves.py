@@ -7,11 +7,10 @@ import pytest
 from jax import lax
 from scipy import special, stats
 
+from drbart._math import log_gamma, log_gamma_function
 from drbart._sampler.leaves import Choice, LocationLeaves, ScaleLeaves
 from drbart._sampler.moves import _choose
-from drbart._sampler.special import log_gamma_function
-from drbart._sampler.variates import log_gamma
-from drbart._xla import kernel
+from drbart._xla import fused_jit
 from tests.sampler import toy
 
 DRAWS = 100_000
@@ -22,7 +21,7 @@ CASES = [
 ]
 
 
-@kernel
+@fused_jit
 def log_weights(key, shape, count, squares):
     leaves = ScaleLeaves(shape)
     mode, spread = leaves.approximate(count, squares)
@@ -30,7 +29,7 @@ def log_weights(key, shape, count, squares):
     return leaves.log_weight(values, 0, count, squares, mode, spread)
 
 
-@kernel
+@fused_jit
 def redraw(key, shape, count, squares, start):
     """A chain for one leaf, whose move is never allowed."""
     leaves, present = ScaleLeaves(shape), jnp.array([True, False, True, True])
@@ -80,7 +79,7 @@ def test_leaves_that_are_far_apart_are_not_merged_by_rounding(values):
 def test_a_column_is_chosen_in_proportion_to_its_probability(columns):
     weights = np.random.default_rng(0).integers(3, size=columns)
     evenly = toy.real((np.arange(weights.sum()) + 0.5) / weights.sum())
-    chosen = kernel(_choose)(toy.real(weights.cumsum()), evenly)
+    chosen = fused_jit(_choose)(toy.real(weights.cumsum()), evenly)
     np.testing.assert_array_equal(np.bincount(chosen, minlength=columns), weights)
 
 
@@ -93,7 +92,7 @@ def test_log_gamma_variates(shape):
 def test_log_gamma_function():
     a = toy.real(np.logspace(-8, 7, 200))
     expected = special.gammaln(a.astype(float))
-    np.testing.assert_allclose(kernel(log_gamma_function)(a), expected, rtol=2e-6, atol=5e-6)
+    np.testing.assert_allclose(fused_jit(log_gamma_function)(a), expected, rtol=2e-6, atol=5e-6)
 
 
 @pytest.mark.parametrize("accepted", [True, False])

@@ -13,7 +13,7 @@ from drbart._sampler.regression import Regression, make_room
 from drbart._sampler.soft import backfit_soft
 from drbart._sampler.state import Fitted
 from drbart._trees.soft import Tree
-from drbart._xla import kernel
+from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.sampler.test_trees_exact import (
     PROBABILITY,
@@ -27,7 +27,7 @@ PRECISION, SOFTNESS, STEPS = 1.5, 0.15, 500_000
 LIVE = slice(toy.LIVE)
 
 
-@kernel
+@fused_jit
 def chain(key, forest, prior, rows):
     def step(carry, index):
         forest, fitted, _ = backfit_soft(random.fold_in(key, index), *carry, toy.BINS, prior, rows)
@@ -98,7 +98,7 @@ def test_without_a_likelihood_the_prior_comes_back():
     values = [{k: toy.draw_leaf(rng, "location", 3) for k in toy.leaves_of(tree)} for tree in trees]
     expected = describe(toy.ensemble_of(trees, values, prior, PROBABILITY).heaps)
 
-    @kernel
+    @fused_jit
     def run(key, forest):
         def step(index, forest):
             fitted = Fitted(toy.real(RESIDUAL), toy.real(WEIGHT))

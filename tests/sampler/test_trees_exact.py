@@ -12,7 +12,7 @@ from drbart._sampler.backfit import backfit
 from drbart._sampler.leaves import LocationLeaves, ScaleLeaves
 from drbart._sampler.state import Fitted
 from drbart._trees.heap import NO_SPLIT
-from drbart._xla import kernel
+from drbart._xla import fused_jit
 from tests.sampler import toy
 
 LEAVES = {"location": LocationLeaves, "scale": ScaleLeaves}
@@ -22,7 +22,7 @@ WEIGHT = np.pad([1.0, 2.0, 0.5, 1.0, 3.0, 1.0, 0.7, 1.5], (0, 8), constant_value
 
 
 def run(role, seed, forest, prior, rows, steps, record):
-    @kernel
+    @fused_jit
     def chain(key, forest, prior, rows):
         def step(carry, index):
             leaves = LEAVES[role](forest.leaf_precision)

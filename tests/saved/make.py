@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import drbart as db
-from drbart._fit.storage import FORMAT_VERSION
+from drbart._results.storage import FORMAT_VERSION
 
 PLAIN = {"response": "y", "covariates": ["x", "group"]}
 FEW = {"trees": 5, "max_depth": 3}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import drbart as db
-from drbart._fit.storage import FORMAT_VERSION
+from drbart._results.storage import FORMAT_VERSION
 from tests.saved.make import MODELS, answers
 
 HERE = Path(__file__).parent
@@ -69,7 +69,7 @@ def test_a_fit_in_format_1_goes_on_with_the_prior_that_it_had(name, variance):
 
 
 def test_a_weighted_fit_in_format_1_warns_and_refuses_leave_one_out(monkeypatch):
-    monkeypatch.setattr("drbart._fit.compare.FEWEST_LOO_DRAWS", 1)
+    monkeypatch.setattr("drbart._results.compare.FEWEST_LOO_DRAWS", 1)
     with pytest.warns(db.DataWarning, match="copies of rows.*fit the model again"):
         fit = db.load(HERE / "format-1" / "everything.nc")
     with pytest.raises(db.InputError, match="Fit it again"):

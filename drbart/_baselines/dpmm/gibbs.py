@@ -11,7 +11,7 @@ from drbart._baselines.dpmm import joint
 from drbart._baselines.dpmm.joint import effect_groups, indicators
 from drbart._baselines.method import Arrays, Design
 from drbart._baselines.roots import inverse_root, invert_lower
-from drbart._sampler.variates import log_gamma
+from drbart._math import log_gamma
 from drbart._spec.baselines import DPMMSpec
 from drbart._xla import once
 

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from drbart._baselines.method import Arrays, Design, floor_of
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.roots import inverse_root, invert_lower
-from drbart._floats import Floats
 from drbart._spec.baselines import DPMMSpec
+from drbart._types import Floats
 
 TIGHTNESS_SHAPE, TIGHTNESS_RATE = 1.0, 0.5
 _COVARIATE_FLOORS = 0.01, 0.3

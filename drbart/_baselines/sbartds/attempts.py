@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from drbart._baselines.sbartds.state import State, Table, wave
-from drbart._normal import truncated_normal
-from drbart._sampler.variates import normal_from, open_uniform
+from drbart._math import normal_from, open_uniform, truncated_normal
 from drbart._trees.soft import each_tree
 from drbart._xla import once, put, sums, take
 

@@ -13,10 +13,10 @@ from jax import Array, lax
 from drbart._baselines.method import Arrays, Design
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.sbartds.inputs import bins_of, regressors_of
-from drbart._floats import Floats
 from drbart._spec.baselines import SBARTDSSpec
 from drbart._trees.heap import Heaps
 from drbart._trees.soft import Gates, each_tree
+from drbart._types import Floats
 
 _REACH, _EVEN = 12.0, 2.0
 """The grid ends at the first. It is about even within the second, and widens beyond."""

@@ -15,12 +15,12 @@ from drbart._baselines.sbartds.attempts import (
     tile_sums,
 )
 from drbart._baselines.sbartds.state import Prior, State, Table, wave
+from drbart._math import log_gamma, normal_from, open_uniform
 from drbart._sampler import state as forests
 from drbart._sampler.hyper import update_hyperparameters
 from drbart._sampler.regression import Regression, Solution, Vector, make_room
 from drbart._sampler.soft import Offers
 from drbart._sampler.state import Fitted, Plan, Rows
-from drbart._sampler.variates import log_gamma, normal_from, open_uniform
 from drbart._xla import either, once, sums, take
 
 _LEAST_STEP = 0.02

@@ -7,8 +7,8 @@ from jax import Array
 
 from drbart._baselines.method import Arrays, Design, residual_spread
 from drbart._data.bins import choose_cuts
-from drbart._floats import Floats
 from drbart._spec.baselines import SBARTDSSpec
+from drbart._types import Floats
 
 MAX_CUTS = 255
 

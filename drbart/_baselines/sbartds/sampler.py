@@ -14,13 +14,13 @@ from drbart._baselines.sbartds.attempts import CHUNK, TILE
 from drbart._baselines.sbartds.inputs import bins_of, regressors_of
 from drbart._baselines.sbartds.state import Prior, State, Table
 from drbart._errors import InputError
-from drbart._memory import check_memory
+from drbart._machine import check_memory
 from drbart._sampler import state as forests
 from drbart._sampler.state import Ensemble, ForestPrior
 from drbart._spec.baselines import SBARTDSSpec
 from drbart._trees.heap import NO_SPLIT, stumps
 from drbart._trees.soft import Gates
-from drbart._xla import HostOrDevice, kernel
+from drbart._xla import HostOrDevice, fused_jit
 
 _FIRST_ROOM, _MOST_ROOM = 3, 500
 """Tiles of attempts for each row."""
@@ -86,7 +86,7 @@ class RejectionSampler:
         return Chain(state, np.asarray(room)), (_draw(state), stats)
 
 
-@partial(kernel, static=["plan", "room"])
+@partial(fused_jit, static=["plan", "room"])
 def _sweep(
     key: Array, step: Array, state: State, prior: Prior, table: Table, plan: forests.Plan, room: int
 ) -> tuple[State, Array, Array]:

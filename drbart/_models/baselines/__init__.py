@@ -16,7 +16,7 @@ from drbart._spec.baselines import BaselineSpec, DPMMSpec, DRGPSpec, PSBPMSpec, 
 
 if TYPE_CHECKING:
     from drbart._files import PathLike
-    from drbart._fit.fit import Fit
+    from drbart._results.fit import Fit
     from drbart._tables.sheet import Table
 
 

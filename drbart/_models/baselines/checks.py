@@ -4,10 +4,10 @@ import numpy as np
 
 from drbart._baselines.chains import Chains
 from drbart._errors import ConvergenceWarning, InputError, warn
-from drbart._fit.mixing import MAX_RHAT, MIN_ESS, mixing
-from drbart._fit.posterior import Posterior
-from drbart._memory import check_memory
+from drbart._machine import check_memory
 from drbart._models.baselines.problem import Problem
+from drbart._results.mixing import MAX_RHAT, MIN_ESS, mixing
+from drbart._results.posterior import Posterior
 
 
 def check_room(problem: Problem, chains: int, draws: int) -> None:

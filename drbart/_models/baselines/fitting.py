@@ -1,11 +1,11 @@
 """From a baseline, a table and the settings of a run to a `Fit`."""
 
 from drbart._baselines.chains import Chains
-from drbart._fit.checkpoint import Checkpoint, identify
-from drbart._fit.fit import Fit
 from drbart._models.baselines.posterior import BaselinePosterior
 from drbart._models.baselines.problem import Problem
 from drbart._models.settings import Settings
+from drbart._results.fit import Fit
+from drbart._run.checkpoint import Checkpoint, identify
 from drbart._spec.baselines import BaselineSpec
 from drbart._tables.sheet import Table
 

@@ -13,13 +13,13 @@ from drbart._baselines.chains import Chains, rounds
 from drbart._baselines.method import Plan
 from drbart._data.covariates import Covariates
 from drbart._data.training import Training
-from drbart._fit.arrays import from_dataset, to_dataset
-from drbart._fit.checkpoint import Checkpoint
-from drbart._fit.watch import Watch, watched
 from drbart._models.baselines.checks import check_finite, check_room, warn_of_faults
 from drbart._models.baselines.conditionals import BaselineConditionals
 from drbart._models.baselines.problem import Problem
 from drbart._models.settings import draws_in
+from drbart._results.arrays import from_dataset, to_dataset
+from drbart._run.checkpoint import Checkpoint
+from drbart._run.watch import Watch, watched
 from drbart._spec.baselines import BaselineSpec
 
 

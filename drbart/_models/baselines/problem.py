@@ -17,7 +17,7 @@ from drbart._data.covariates import match_covariates
 from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.training import Training, read_training
 from drbart._errors import DataWarning, InputError, counted, listing, warn
-from drbart._fit.arrays import from_dataset, to_dataset
+from drbart._results.arrays import from_dataset, to_dataset
 from drbart._spec.baselines import BaselineSpec
 from drbart._tables.sheet import Table
 

@@ -1,0 +1,1 @@
+"""DR-BART: its terms, likelihoods and steps, and how they are sampled and predicted from."""

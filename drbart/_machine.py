@@ -1,0 +1,43 @@
+"""The machine's cores and memory. Work that cannot fit in memory is refused before it starts."""
+
+import ctypes
+import math
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from drbart._errors import InputError
+
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    if needed > (total := total_memory()):
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
+            f"{total / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+def total_memory() -> float:
+    """In bytes: the machine's, or its container's if that is less. Infinite if neither is known."""
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(file).read_text()))
+    return min(limit for limit in limits if limit > 0)
+
+
+def release_memory() -> None:
+    """glibc keeps what a compilation has freed, over half a gigabyte, unless it is asked."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)

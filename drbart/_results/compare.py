@@ -1,0 +1,158 @@
+"""One table that ranks fits by how well they foresee rows that they have not seen."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from drbart._errors import ConvergenceWarning, InputError, listing, probability, warn
+from drbart._results.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
+from drbart._results.fit import Fit
+from drbart._results.pointwise import row_runs
+from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, signature
+from drbart._tables.sheet import Table, open_table
+from drbart._types import Floats
+
+
+def compare(
+    fits: Mapping[str, Fit | pd.DataFrame], data: Table | None = None, *, prob: float = 0.9
+) -> pd.DataFrame:
+    """Rank fits of the same rows, best first.
+
+    Args:
+        fits: By name. Tables from `cross_validate` or `Fit.score` may stand in for all of them.
+        data: Held-out rows to score. Without them, fits are ranked by leave-one-out
+            cross-validation, which ArviZ estimates by Pareto-smoothed importance sampling.
+        prob: The probability of the central intervals whose coverage is reported.
+
+    Returns:
+        For leave-one-out: `elpd`, the sum of the rows' log densities; `p_loo`, the effective
+        number of parameters; and `unreliable`, the rows whose Pareto k is too high. Otherwise the
+        means `log_density`, `crps` and `coverage`. A measure has a standard error (`_se`), and its
+        difference from the first line (`_diff`) has one too (`_diff_se`), from paired rows.
+        `crps` is left out if any row is censored, since it is then not a proper score. If a model
+        has survey weights, all sums and means are weighted, so that they are the population's.
+    """
+    prob = probability("prob", prob)
+    values = list(fits.values()) if isinstance(fits, Mapping) else []
+    if values and all(isinstance(value, pd.DataFrame) for value in values):
+        if data is not None:
+            raise InputError("Tables of scores are already of some rows. Leave out data=.")
+        return _held_out(fits, prob)
+    if not values or not all(isinstance(value, Fit) for value in values):
+        raise InputError(
+            'Give a dict of fits by name, such as {"trees": fit, "mixture": other}, or a dict of '
+            "tables from cross_validate, but not both kinds."
+        )
+    _check_same_rows(fits)
+    if data is None:
+        return _leave_one_out(fits)
+    sheet = open_table(data)
+    return _held_out({name: fit.score(sheet) for name, fit in fits.items()}, prob)
+
+
+def _check_same_rows(fits: Mapping[str, Fit]) -> None:
+    (first, reference), *others = ((name, fit._training.response) for name, fit in fits.items())
+    for name, response in others:
+        ends = (response.lower, reference.lower), (response.upper, reference.upper)
+        if not all(np.array_equal(*pair) for pair in ends):
+            raise InputError(
+                f"{first!r} and {name!r} were fitted to different rows or responses "
+                f"({len(reference.lower):,} and {len(response.lower):,} rows). Fit both to one "
+                "table, and use transform= in place of a transformed column."
+            )
+
+
+def _leave_one_out(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    if few := [name for name, fit in fits.items() if np.prod(fit._shape) < FEWEST_LOO_DRAWS]:
+        raise InputError(
+            f"Leave-one-out needs at least {FEWEST_LOO_DRAWS} draws, and {listing(few)} has "
+            "fewer. Run longer, or pass held-out rows as data=."
+        )
+    for name, fit in fits.items():
+        if fit._training.copies is not None and (fit._training.copies != 1).any():
+            raise InputError(
+                f"{name!r} was saved by an earlier drbart, which fitted copies of weighted rows, "
+                "so no row can be left out of it. Fit it again, or pass held-out rows as data=."
+            )
+    weights = _common_weights({name: fit._training.weights for name, fit in fits.items()})
+    results = {name: _left_out(fit) for name, fit in fits.items()}
+    order = sorted(results, key=lambda name: -np.mean(weights * results[name].log_density))
+    pointwise = np.array([results[name].log_density for name in order])
+    table = pd.DataFrame(_summary("elpd", pointwise * pointwise.shape[1], weights), order)
+    table["p_loo"] = [results[name].parameters for name in order]
+    table["unreliable"] = [results[name].unreliable for name in order]
+    if doubtful := [name for name in order if results[name].unreliable]:
+        warn(
+            f"Leave-one-out is unreliable, and likely too kind, for some rows of "
+            f"{listing(doubtful)}: see the column 'unreliable'. If the ranking is close, compare "
+            "tables from cross_validate, or pass held-out rows as data=.",
+            ConvergenceWarning,
+        )
+    return table
+
+
+def _left_out(fit: Fit) -> LeftOut:
+    posterior, likelihood = fit._groups["posterior"], fit._log_likelihood
+    runs = row_runs(math.prod(fit._shape), len(fit._training))
+    parts = (leave_one_out(posterior, likelihood.isel(row=run)) for run in runs)
+    log_densities, parameters, unreliable = zip(*parts, strict=True)
+    return LeftOut(np.concatenate(log_densities), sum(parameters), sum(unreliable))
+
+
+def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
+    first, reference = next(iter(scores.items()))
+    for name, table in scores.items():
+        if not set(COLUMNS) <= set(table.columns) or len(table) < 2:
+            raise InputError(
+                f"{name!r} needs scores of at least two rows, with the columns {listing(COLUMNS)}."
+            )
+        if not table.index.equals(reference.index):
+            raise InputError(f"{first!r} and {name!r} are scores of different rows. Use one table.")
+        if (faulty := ~np.isfinite(table[list(COLUMNS)]).all(axis=1)).any():
+            raise InputError(
+                f"{name!r} has no finite score for row {table.index[faulty][0]}, as when a "
+                "response is outside the range of a transform. Remove it, or change the transform."
+            )
+    by_responses = {own: name for name, table in scores.items() if (own := signature(table))}
+    if len(by_responses) > 1:
+        raise InputError(
+            f"{listing(by_responses.values())} are scores of different rows or responses. Use one "
+            "table in one order, and transform= in place of a transformed column."
+        )
+    weights = _common_weights({name: table.get(WEIGHT) for name, table in scores.items()})
+    order = sorted(scores, key=lambda name: -np.mean(weights * scores[name]["log_density"]))
+    log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)
+    covered = (np.abs(pit - 0.5) <= prob / 2).astype(float)
+    columns = _summary("log_density", log_density, weights)
+    # A censored row's CRPS rewards a tail that is piled on its bound. A proper one would need
+    # the bounds that the other rows would have had, which a table does not hold.
+    if not any(CENSORED in table.columns for table in scores.values()):
+        columns |= _summary("crps", crps, weights)
+    return pd.DataFrame(columns | _summary("coverage", covered, weights), order)
+
+
+def _common_weights(given: Mapping[str, ArrayLike | None]) -> Floats:
+    """The survey weights of the fits that have any, with a mean of one; or else a plain one."""
+    found = {name: np.asarray(own, float) for name, own in given.items() if own is not None}
+    if not all(np.isfinite(own).all() and own.min() >= 0 < own.max() for own in found.values()):
+        raise InputError("The rows' weights must not be negative, and some must be above zero.")
+    first, *others = [own / own.mean() for own in found.values()] or [np.array(1.0)]
+    if not all(np.allclose(own, first) for own in others):
+        raise InputError(
+            f"{listing(found)} have different survey weights, so they describe different "
+            "populations. Compare them on held-out rows that have no column of weights."
+        )
+    return first
+
+
+def _summary(name: str, pointwise: Floats, weights: Floats) -> dict[str, Floats]:
+    """Means over the rows (last axis) of a measure and of its difference from the first fit's."""
+    columns = {}
+    for label, values in (name, pointwise), (f"{name}_diff", pointwise - pointwise[0]):
+        mean = columns[label] = np.mean(weights * values, 1)
+        deviations = weights * (values - mean[:, None])
+        columns[f"{label}_se"] = deviations.std(1, ddof=1) / np.sqrt(values.shape[1])
+    return columns

@@ -1,0 +1,216 @@
+"""The result of fitting any model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from drbart._data.new_rows import open_new_table
+from drbart._data.response import known_rows, read_response
+from drbart._data.training import Training
+from drbart._data.weights import read_weights
+from drbart._errors import DataWarning, InputError, checked_seed, listing, warn, whole_number
+from drbart._files import PathLike
+from drbart._results.arviz import inference_data
+from drbart._results.groups import data_groups
+from drbart._results.importance import importance
+from drbart._results.mixing import monitored_quantiles
+from drbart._results.points import labelled, with_point_index
+from drbart._results.pointwise import is_large, log_likelihood, posterior_predictive
+from drbart._results.posterior import Decomposable, Posterior
+from drbart._results.prediction import Prediction
+from drbart._results.query import Query
+from drbart._results.scores import scores
+from drbart._results.storage import write_fit
+from drbart._results.summary import summary_html
+from drbart._spec.model import ModelSpec
+from drbart._spec.parts import Censoring
+from drbart._spec.spelling import printable
+from drbart._tables.sheet import Sheet, Table
+from drbart._types import Floats
+
+
+class Fit:
+    """A posterior, from `model.fit` or `load`."""
+
+    def __init__(
+        self,
+        model: ModelSpec,
+        training: Training,
+        posterior: Posterior,
+        saved: Mapping[str, xr.Dataset] | None = None,
+    ) -> None:
+        self._model, self._training, self._posterior = model, training, posterior
+        self._saved = saved
+
+    def __repr__(self) -> str:
+        chains, draws = self._shape
+        return printable(
+            f"<drbart.Fit of {self._model.response!r} on {len(self._training):,} rows: "
+            f"{chains} chain{'s' * (chains > 1)} of {draws:,} draws>"
+        )
+
+    def _repr_html_(self) -> str:
+        return summary_html(self._model, self._training, self._posterior)
+
+    @property
+    def model(self) -> ModelSpec:
+        """The model that was fitted, with its covariates and every default written out."""
+        return self._model
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit for ArviZ: `InferenceData` before ArviZ 1.0, a `DataTree` since.
+
+        Beyond ten million draws times rows, the log-likelihood and the posterior predictive are
+        computed only when they are read.
+        """
+        groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
+        groups.setdefault("log_likelihood", self._log_likelihood)
+        groups["posterior_predictive"] = posterior_predictive(self._posterior, self._training)
+        return inference_data(groups)
+
+    def predict(self, data: Table, *, draws: int | None = None) -> Prediction:
+        """The distribution of the response at each row of `data`. Columns are found by name.
+
+        Args:
+            data: In a dict, a column of numbers may be an array (chain, draw, row), such as another
+                fit's quantiles. Each of its draws is then paired with one of this fit's.
+            draws: Use about this many, evenly spaced in each chain, to save time. None for all.
+        """
+        return Prediction(Query.read(self._posterior, self._training, data, draws))
+
+    def score(self, data: Table, *, seed: int = 0) -> pd.DataFrame:
+        """How well the pooled predictive foresees each row's response.
+
+        Args:
+            data: Rows with the covariates, and a response or bounds on it.
+            seed: For the PIT of a rounded or censored row, which is drawn within its interval.
+
+        Returns:
+            A line for each row, with `log_density` (higher is better; a censored row has its log
+            probability), `crps` (lower is better, in the response's units, good to 0.5%) and
+            `pit`, the distribution function at the response. If any row is censored, a column
+            `censored` says which, and a warning says that their `crps` is only a lower bound.
+            If the model has survey weights and `data` has their column, `weight` holds them, for
+            weighted means. Each row's own scores do not depend on its weight.
+        """
+        sheet, seed = open_new_table(data, self._training), checked_seed(seed)
+        response = read_response(sheet, self._model, self._censoring_in(sheet))
+        rows = known_rows(response, self._model)
+        response = replace(response[rows], resolution=self._training.response.resolution)
+        target = Query.read(self._posterior, self._training, sheet, rows=rows)
+        return scores(Prediction(target), response, seed, self._weights_in(sheet, rows))
+
+    def importance(
+        self, *, rows: int = 256, draws: int | None = 100, seed: int = 0
+    ) -> xr.DataArray:
+        """How far each covariate moves the response's location, spread and shape.
+
+        A training row is given another row's value of one covariate, and the distance between its
+        two distributions is split in three. Results are in the response's units: a covariate that
+        only adds g(x) has the standard deviation of g(x) for location, and zero otherwise.
+
+        Args:
+            rows: How many random pairs of rows to average over. More are added for rare values.
+            draws: As in `predict`.
+            seed: For the choice of rows.
+
+        Returns:
+            An array (chain, draw, covariate, aspect).
+        """
+        rows, seed = whole_number("rows", rows, 1), checked_seed(seed)
+        return importance(self._posterior, self._training, rows, draws, seed)
+
+    def decompose(
+        self, data: Table, u: ArrayLike | None = None, *, draws: int | None = None
+    ) -> xr.Dataset:
+        """DR-BART's location as f_x(x) + f_xu(x, u) + f_u(u), by what each tree splits on.
+
+        The parts suggest a pure shift, a shape that changes with x, and a shape that all rows
+        share. They are not identified: a split on u may do nothing, trees may cancel, and u may be
+        reordered. Read them as a picture of one draw, and use `importance` for conclusions.
+
+        Args:
+            data: The rows to evaluate at.
+            u: Values from 0 to 1; None for 20 evenly spaced.
+            draws: As in `predict`.
+
+        Returns:
+            `f_x`, `f_xu` and `f_u`, on the transformed scale if the model has a transform.
+        """
+        if not isinstance(self._posterior, Decomposable):
+            raise InputError("Only DRBART has trees to decompose. Use fit.importance().")
+        points = labelled((np.arange(20) + 0.5) / 20 if u is None else u, "u").values.ravel()
+        if not points.size or points.min() < 0 or points.max() > 1:
+            raise InputError("u lies from 0 to 1. Give one or more values in that range.")
+        target = Query.read(self._posterior, self._training, data, draws)
+        if not len(target.index):
+            raise InputError("The table has no rows to decompose at. Give at least one.")
+        parts = self._posterior.decompose(target.covariates, target.draws, points)
+        parts = parts.coarsen(draw=target.shape[1]).construct(draw=("chain", "draw"))
+        label = "row", target.index.to_numpy()
+        parts = parts.assign_coords(target.coords).assign_coords(u=points, label=label)
+        return with_point_index(parts, "u")
+
+    def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
+        """A longer fit, from where the chains stopped. This one is not changed.
+
+        Args:
+            num_samples: Sweeps to add to each chain, at the same thinning and keeping every old
+                draw. None goes on as a default `fit` does: DR-BART until the monitored quantiles
+                converge or the cap on sweeps is spent again, and a baseline for its own length.
+            progress: Whether to show a progress bar.
+        """
+        return Fit(self._model, self._training, self._posterior.extend(num_samples, progress))
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file, which `load` and ArviZ open. A failure harms no old file."""
+        write_fit(path, self._model.model_dump(mode="json"), self._training, self._groups)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._posterior.shape
+
+    def _censoring_in(self, sheet: Sheet) -> Censoring | None:
+        """The model's, unless the table has none of its columns."""
+        censoring = self._model.censoring
+        names = [name for _, name in censoring or () if name is not None]
+        if not names or any(name in sheet.names for name in names):
+            return censoring
+        warn(f"The data has no {listing(names)}, so every row is scored as observed.", DataWarning)
+        return None
+
+    def _weights_in(self, sheet: Sheet, rows: NDArray[np.intp]) -> Floats | None:
+        """The survey weights of these rows, if the model has weights and the table their column."""
+        name = self._model.weights
+        if name is None or name not in sheet.names:
+            return None
+        try:
+            return read_weights(sheet, name, np.isin(np.arange(len(sheet)), rows))[rows]
+        except InputError as error:
+            warn(f"The scores carry no weights. {error}", DataWarning)
+            return None
+
+    @property
+    def _log_likelihood(self) -> xr.Dataset:
+        if "log_likelihood" in self._groups:
+            return self._groups["log_likelihood"]
+        return log_likelihood(self._posterior, self._training)
+
+    @cached_property
+    def _groups(self) -> Mapping[str, xr.Dataset]:
+        """Those that are saved."""
+        if self._saved is not None:
+            return self._saved
+        own = self._posterior.groups()
+        quantiles = monitored_quantiles(self._posterior, self._training)
+        groups = {"posterior": quantiles.to_dataset().assign(own.pop("posterior").data_vars)}
+        if not is_large(self._posterior, self._training):
+            groups["log_likelihood"] = log_likelihood(self._posterior, self._training)
+        return groups | data_groups(self._training) | own

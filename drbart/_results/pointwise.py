@@ -1,0 +1,115 @@
+"""The groups of ArviZ data that have a value for every draw and training row.
+
+A large fit's are computed only when they are read, and only for the draws and rows that are.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from drbart._data.training import Training
+from drbart._distributions.transformed import Transformed
+from drbart._machine import check_memory
+from drbart._results.groups import variable_name
+from drbart._results.posterior import Posterior
+from drbart._results.prediction import Prediction
+from drbart._results.query import Query
+from drbart._results.scores import log_densities
+from drbart._types import Floats
+
+Indices = NDArray[np.intp]
+
+_MOST_VALUES = 10**7
+"""Draws times rows that are held without being asked for."""
+
+_DIMS = "chain", "draw", "row"
+
+
+def is_large(posterior: Posterior, training: Training) -> bool:
+    return math.prod(posterior.shape) * len(training) > _MOST_VALUES
+
+
+def row_runs(draws: int, rows: int) -> Iterator[slice]:
+    """Few enough at a time to hold a value for each of their draws."""
+    size = max(_MOST_VALUES // max(draws, 1), 1)
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def log_likelihood(posterior: Posterior, training: Training) -> xr.Dataset:
+    return _group(_OnDemand(posterior, training, _log_density, np.dtype(np.float32)))
+
+
+def posterior_predictive(posterior: Posterior, training: Training) -> xr.Dataset:
+    """A new response for each draw and training row, rounded as the observed ones are."""
+    return _group(_OnDemand(posterior, training, _simulate, np.dtype(float)))
+
+
+@dataclass
+class _OnDemand(BackendArray):
+    posterior: Posterior
+    training: Training
+    compute: Callable[[Query, Indices], Floats]
+    dtype: np.dtype[Any]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return *self.posterior.shape, len(self.training)
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.OUTER
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._outer)
+
+    def _outer(self, key: tuple[Any, ...]) -> NDArray[Any]:
+        chain, draw, row = (np.arange(size)[own] for size, own in zip(self.shape, key, strict=True))
+        draws, rows = np.add.outer(chain * self.shape[1], draw).ravel(), row.ravel()
+        check_memory(
+            self.dtype.itemsize * len(draws) * len(rows),
+            f"A value for each of {len(draws):,} draws and {len(rows):,} rows",
+            "Select fewer with isel first. db.compare does leave-one-out a few rows at a time.",
+        )
+        values = np.empty((len(draws), len(rows)), self.dtype)
+        for run in row_runs(*values.shape) if values.size else ():
+            target = Query.at(self.posterior, self.training, self.training.covariates[rows[run]])
+            target = replace(target, shape=(1, len(draws)), chosen=draws)
+            values[:, run] = self.compute(target, rows[run])
+        return values.reshape(chain.shape + draw.shape + row.shape)
+
+
+def _group(source: _OnDemand) -> xr.Dataset:
+    lazy = indexing.MemoryCachedArray(indexing.LazilyIndexedArray(source))
+    coords = dict(zip(_DIMS, map(np.arange, source.shape), strict=True))
+    name = variable_name(source.training.response_name)
+    group = xr.Dataset({name: xr.Variable(_DIMS, lazy)}, coords)
+    return group if is_large(source.posterior, source.training) else group.load()
+
+
+def _log_density(target: Query, rows: Indices) -> Floats:
+    return log_densities(Prediction(target), target.training.response[rows])[0]
+
+
+def _simulate(target: Query, rows: Indices) -> Floats:
+    def simulate(block: Transformed, own_draws: slice, own_rows: slice) -> Floats:
+        which, where = _uniforms(target.draws[own_draws], rows[own_rows])
+        return block.transform.inverse(block.modelled.normals().draw(which, where))
+
+    values, response = Prediction(target)._by_block(1, simulate)[..., 0], target.training.response
+    if response.resolution is None or not len(response.observed):
+        return values
+    origin = np.quantile(response.observed, 0.5, method="nearest")
+    return origin + response.resolution * np.round((values - origin) / response.resolution)
+
+
+def _uniforms(draws: Indices, rows: Indices) -> Floats:
+    """(2, draw, row, 1), each of which depends on its draw and row alone."""
+    first, count = int(rows.min()), int(np.ptp(rows)) + 1
+    # Philox gives four words for each value of its counter.
+    streams = (np.random.Philox(key=int(draw), counter=first) for draw in draws)
+    words = np.array([stream.random_raw((count, 4))[rows - first, :2] for stream in streams])
+    return np.moveaxis((words >> 12) + 0.5, -1, 0)[..., None] / 2.0**52
