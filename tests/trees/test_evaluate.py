@@ -10,6 +10,7 @@ from drbart._trees.evaluate import at_every_latent, at_latent
 from drbart._trees.heap import stumps
 from drbart._trees.packed import Nodes, join, pack, split, stack, unpack
 from drbart._trees.soft import Gates
+from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.trees import plain
 
