@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from drbart._data.transform import IDENTITY, Transform
@@ -44,8 +45,18 @@ class NormalMixtures:
 
     components: Components
     shape: tuple[int, int]
-    centre: float
+    centre: float | Float[np.ndarray, "#draw row"]
+    """One number for all the mixtures, or a float64 shift for each, without padding."""
     spread: float
+
+    def standardise(self, points: Floats) -> Floats:
+        """Points (draw, row, point) on the scale of the components."""
+        with np.errstate(over="ignore"):
+            return np.clip((points - self._origin) / self.spread, -_FAR, _FAR)
+
+    def unstandardise(self, points: Floats) -> Floats:
+        """The inverse of `standardise`."""
+        return self._origin + self.spread * points
 
     def logpdf(self, points: Floats) -> Floats:
         (standard,) = self._evaluate(_logpdf, points)
@@ -57,14 +68,14 @@ class NormalMixtures:
         return Tails(below / total, above / total, density / self.spread)
 
     def log_mass(self, lower: Floats, upper: Floats) -> Floats:
-        ends = self._standardise(lower), self._standardise(upper)
+        ends = self.standardise(lower), self.standardise(upper)
         # In float64, since the ends of a narrow interval may be one number in float32.
         arrays = map(self._pad, (*ends, ends[1] - ends[0]))
         return self._crop(_log_mass(self.components, *arrays))
 
     def resolution(self, points: Floats) -> Floats:
         precision = float(np.finfo(self.components.mean.dtype).eps)
-        return precision * np.abs(points - self.centre) + np.spacing(np.abs(points))
+        return precision * np.abs(points - self._origin) + np.spacing(np.abs(points))
 
     def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
         if transform == IDENTITY:
@@ -83,8 +94,8 @@ class NormalMixtures:
         arrays = np.broadcast_arrays(*map(np.asarray, self.components))
         weight, mean, inverse_scale = (array[where].astype(float) for array in arrays)
         weight /= weight.sum(-1, keepdims=True)
-        mean, scale = self.centre + self.spread * mean, self.spread / inverse_scale
-        return Normals.unbounded(weight, mean, scale)
+        centre = np.broadcast_to(self.centre, self.shape)[where][..., None]
+        return Normals.unbounded(weight, centre + self.spread * mean, self.spread / inverse_scale)
 
     def sample(
         self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
@@ -97,20 +108,21 @@ class NormalMixtures:
         rung = np.searchsorted(ladder.ravel(), which + rng.random(len(which)), side="right")
         at = draw, row, np.minimum(rung - which * weight.shape[-1], weight.shape[-1] - 1)
         standard = mean[at] + rng.standard_normal(len(which)) / inverse_scale[at]
-        return self.centre + self.spread * standard
+        return np.broadcast_to(self.centre, self.shape)[draw, row] + self.spread * standard
+
+    @property
+    def _origin(self) -> Floats:
+        """The centre, shaped to broadcast against (draw, row, point)."""
+        return np.asarray(self.centre)[..., None]
 
     def _evaluate(self, function: Callable[..., Any], points: Floats) -> list[Floats]:
         count = points.shape[-1]
         batch = _POINTS if count > 3 else 1
-        grid = self._pad(self._standardise(points), -count % batch)
+        grid = self._pad(self.standardise(points), -count % batch)
         parts = [
             function(self.components, grid[..., i : i + batch]) for i in range(0, count, batch)
         ]
         return [self._crop(np.dstack(result))[..., :count] for result in zip(*parts, strict=True)]
-
-    def _standardise(self, points: Floats) -> Floats:
-        with np.errstate(over="ignore"):
-            return np.clip((points - self.centre) / self.spread, -_FAR, _FAR)
 
     def _pad(self, points: Floats, extra: int = 0) -> NDArray[Any]:
         mean, count = self.components.mean, points.shape[-1]

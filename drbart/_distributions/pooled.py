@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from typing import Literal
 
 import numpy as np
@@ -43,7 +44,14 @@ class Pooled:
         return Tails(*total / (total[0] + total[1]))
 
     def resolution(self, points: Floats) -> Floats:
-        return next(iter(self.blocks())).resolution(points)
+        """The finest resolution of any part. The parts differ only if their centres do."""
+        each = (block.resolution(points) for block in self.blocks())
+        first = next(each)
+        if first.shape[self.axis] == 1:
+            return first
+        return reduce(
+            np.minimum, (own.min(self.axis, keepdims=True) for own in chain([first], each))
+        )
 
     def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
         return self._combined([block.moments(transform) for block in self.blocks()])

@@ -74,7 +74,7 @@ class Selection:
         # the population to the pilot, and bands would leave out the doubt about its location.
         centre, spread = sample.moments()[0][..., None], frame[..., 1:]
         both = np.broadcast_arrays(centre + spread * self.residual_cuts, self.response_cuts)
-        edges = self.pilot.problem.schema.standardise(np.concatenate(both, -1))
+        edges = sample.standardise(np.concatenate(both, -1))
         order = np.argsort(edges, -1, kind="stable")
         # Between two neighbouring edges, both the residual's bin and the response's are constant.
         residual_bin = np.pad(np.cumsum(order < CELLS - 1, -1), [(0, 0), (0, 0), (1, 0)])
@@ -92,7 +92,7 @@ class Selection:
             padded(residual_bin.mT, np.int32),
         )
         knots, jumps = (np.asarray(own, float).mT[: len(draws), : frame.shape[1]] for own in steps)
-        knots = np.where(jumps != 0, sample.centre + sample.spread * knots, np.inf)
+        knots = np.where(jumps != 0, sample.unstandardise(knots), np.inf)
         order = np.argsort(knots, -1)
         knots, jumps = (np.take_along_axis(own, order, -1) for own in (knots, jumps))
         return replace(sample, components=components), (knots, jumps) if jumps.any() else None
