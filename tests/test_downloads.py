@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import drbart as db
-from drbart.datasets import _applications, _download
+from drbart.datasets import _applications
 
 MEN = pd.DataFrame(
     {"age": [40, 45], "educ": 12, "logwk": [6.0, 7.0], "perwt": 1.0, "exper": [22, 27], "black": 0}
@@ -24,11 +24,11 @@ def served(tmp_path, monkeypatch):
     original.parent.mkdir(parents=True)
     MEN.to_stata(original, write_index=False)
     digest = hashlib.sha256(original.read_bytes()).hexdigest()
-    pinned = _download.Pinned("owner", "commit", "Data/census80.dta", digest)
+    pinned = _applications.Pinned("owner", "commit", "Data/census80.dta", digest)
     handler = partial(SimpleHTTPRequestHandler, directory=tmp_path / "server")
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        monkeypatch.setattr(_download, "_HOST", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(_applications, "_HOST", f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setitem(_applications._CENSUS, 1980, pinned)
         monkeypatch.setenv("DRBART_DATA", str(tmp_path / "data"))
         monkeypatch.setenv("no_proxy", "127.0.0.1")

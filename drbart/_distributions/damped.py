@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.mixture import NormalMixtures
-from drbart._distributions.normals import Normals
-from drbart._distributions.protocol import Tails
+from drbart._distributions.protocol import Normals, Tails
 from drbart._truncated import Truncated
 from drbart._types import Floats
 

@@ -12,8 +12,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.normals import Normals
-from drbart._distributions.protocol import Tails
+from drbart._distributions.protocol import Normals, Tails
 from drbart._math import normal_log_mass
 from drbart._types import Floats
 from drbart._xla import fused_jit, once, sums

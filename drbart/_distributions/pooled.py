@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.normals import Normals
-from drbart._distributions.protocol import Distributions, Tails
+from drbart._distributions.protocol import Distributions, Normals, Tails
 from drbart._types import Floats
 
 

@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from drbart._data.transform import Transform
 from drbart._distributions.protocol import Distributions, Tails
-from drbart._distributions.quantile import quantile
 from drbart._types import Floats
 
 
@@ -36,9 +35,6 @@ class Transformed:
             return self.logpdf(lower)
         mass = self.modelled.log_mass(start, end) - np.log(np.where(point, 1, width))
         return np.where(point, self.logpdf(lower), mass) if point.any() else mass
-
-    def quantile(self, levels: Floats) -> Floats:
-        return self.transform.inverse(quantile(self.modelled, levels))
 
     def moments(self) -> tuple[Floats, Floats]:
         """Infinite where they overflow, as the exponential of a very wide component can."""

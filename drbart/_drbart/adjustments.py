@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from drbart._data.covariates import Covariates
 from drbart._distributions.protocol import Distributions
-from drbart._distributions.stepped import Stepped
+from drbart._distributions.reweighted import Stepped
 from drbart._drbart.conditionals import ForestConditionals
 from drbart._drbart.draws import Draw
 from drbart._drbart.pilot import Pilot

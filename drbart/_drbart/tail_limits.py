@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from drbart._data.transform import Transform
 from drbart._data.wild import Warped
 from drbart._distributions.damped import Damped
+from drbart._distributions.functionals import quantile
 from drbart._distributions.mixture import NormalMixtures
-from drbart._distributions.quantile import quantile
 from drbart._drbart.pilot import Pilot
 from drbart._types import Floats
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from drbart._distributions.functionals import quantile
 from drbart._distributions.pooled import Pooled
-from drbart._distributions.quantile import quantile
 from drbart._drbart.pilot import Pilot
 from drbart._drbart.problem import Problem, padded_rows
 from drbart._drbart.selection import CELLS, MAX_DEPTH, TREES, Selection

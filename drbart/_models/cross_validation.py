@@ -21,8 +21,7 @@ from drbart._errors import (
 )
 from drbart._results.scores import signed
 from drbart._spec.model import ModelSpec
-from drbart._tables.order import check_order
-from drbart._tables.sheet import Table, open_table
+from drbart._tables.sheet import Table, check_order, open_table
 
 
 @whole_fits_only()

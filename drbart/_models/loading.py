@@ -32,7 +32,7 @@ def load(path: PathLike) -> Fit:
     """A fit that `Fit.save` wrote. The file is read whole and closed."""
     from drbart._drbart.posterior import ForestPosterior
     from drbart._results.fit import Fit
-    from drbart._results.groups import training_from
+    from drbart._results.idata import training_from
     from drbart._results.storage import read_fit
 
     settings, codebook, groups, notations = read_fit(path)

@@ -11,8 +11,7 @@ from drbart._report.sections import Section, sections
 from drbart._report.verdicts import on_calibration, on_convergence
 from drbart._results.arviz import FEWEST_LOO_DRAWS
 from drbart._results.calibration import calibration
-from drbart._results.fit import Fit
-from drbart._results.summary import facts
+from drbart._results.fit import Fit, facts
 from drbart._tables.sheet import Table
 
 

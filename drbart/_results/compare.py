@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from drbart._errors import ConvergenceWarning, InputError, listing, probability, warn
 from drbart._results.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
 from drbart._results.fit import Fit
-from drbart._results.pointwise import row_runs
+from drbart._results.idata import row_runs
 from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, signature
 from drbart._tables.sheet import Table, open_table
 from drbart._types import Floats

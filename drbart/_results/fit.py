@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -14,20 +15,26 @@ from drbart._data.new_rows import open_new_table
 from drbart._data.response import known_rows, read_response
 from drbart._data.training import Training
 from drbart._data.weights import read_weights
-from drbart._errors import DataWarning, InputError, checked_seed, listing, warn, whole_number
+from drbart._errors import (
+    DataWarning,
+    InputError,
+    checked_seed,
+    counted,
+    listing,
+    warn,
+    whole_number,
+)
 from drbart._files import PathLike
 from drbart._results.arviz import inference_data
-from drbart._results.groups import data_groups
+from drbart._results.idata import data_groups, is_large, log_likelihood, posterior_predictive
 from drbart._results.importance import importance
-from drbart._results.mixing import monitored_quantiles
+from drbart._results.mixing import mixing, monitored_quantiles
 from drbart._results.points import labelled, with_point_index
-from drbart._results.pointwise import is_large, log_likelihood, posterior_predictive
 from drbart._results.posterior import Decomposable, Posterior
 from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._results.scores import scores
 from drbart._results.storage import write_fit
-from drbart._results.summary import summary_html
 from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
 from drbart._spec.spelling import printable
@@ -214,3 +221,30 @@ class Fit:
         if not is_large(self._posterior, self._training):
             groups["log_likelihood"] = log_likelihood(self._posterior, self._training)
         return groups | data_groups(self._training) | own
+
+
+def facts(model: ModelSpec, training: Training, posterior: Posterior) -> dict[str, str]:
+    chains, draws = posterior.shape
+    censored = np.count_nonzero(training.response.censored)
+    return {
+        "Model": type(model).__name__,
+        "Response": model.response,
+        "Covariates": ", ".join(training.covariate_names) or "none",
+        "Rows": f"{len(training):,}" + f", of which {censored:,} are censored" * bool(censored),
+        "Draws": f"{counted(chains, 'chain')} of {draws:,}",
+    }
+
+
+def summary_html(model: ModelSpec, training: Training, posterior: Posterior) -> str:
+    state, verdict = mixing(posterior, training), "too few draws to tell"
+    if state is not None:
+        verdict = "yes" if state.converged else "no"
+        verdict += f" (R-hat up to {state.rhat:.3f}, ESS at least {state.ess:,.0f})"
+    lines = facts(model, training, posterior) | {"Converged": verdict}
+    left = 'style="text-align: left"'
+    # Notebooks typeset text between dollar signs, except in <code>.
+    rows = (
+        f"<tr><th {left}>{name}</th><td {left}><code>{escape(text)}</code></td></tr>"
+        for name, text in lines.items()
+    )
+    return f"<table>{''.join(rows)}</table>"

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints, transforms
 
 from drbart._data.transform import Asinh, Log, Logit, Transform
 from drbart._data.wild import Warped
-from drbart._distributions.normals import Normals
+from drbart._distributions.protocol import Normals
 from drbart._math import normal_log_mass, truncated_normal
 
 

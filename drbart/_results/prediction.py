@@ -9,8 +9,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from drbart._distributions import blocks
-from drbart._distributions.hdr import highest_density
-from drbart._distributions.normals import Normals
+from drbart._distributions.functionals import highest_density, response_quantile
+from drbart._distributions.protocol import Normals
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, checked_seed, probability, whole_number
 from drbart._machine import check_memory
@@ -83,7 +83,7 @@ class Prediction:
                 f"A quantile's level must lie strictly between 0 and 1, and {outside[0]:g} does "
                 "not. For the 90th percentile, ask for 0.9."
             )
-        return self._at(levels, "conditional_quantile", Transformed.quantile)
+        return self._at(levels, "conditional_quantile", response_quantile)
 
     def interval(self, prob: float = 0.9) -> xr.DataArray:
         """The central interval that holds the response with probability `prob`, along `bound`."""

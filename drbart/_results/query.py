@@ -17,8 +17,7 @@ from drbart._distributions.blocks import Averaged
 from drbart._distributions.protocol import Conditionals
 from drbart._errors import InputError, counted, listing, whole_number
 from drbart._results.posterior import Posterior
-from drbart._tables.order import check_order
-from drbart._tables.sheet import Table
+from drbart._tables.sheet import Table, check_order
 from drbart._types import Floats
 
 _BY_DRAW = ("chain", "draw", "row")

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from drbart._data.response import Response
-from drbart._distributions.crps import crps
+from drbart._distributions.functionals import crps
 from drbart._distributions.transformed import Transformed
 from drbart._errors import DataWarning, warn
 from drbart._results.prediction import Prediction

@@ -12,10 +12,9 @@ from typing import IO, Any
 
 from drbart._errors import InputError, listing
 from drbart._files import PathLike, existing_file
-from drbart._tables.binary import read_parquet, read_stata
-from drbart._tables.delimited import read_delimited
-from drbart._tables.excel import read_excel
-from drbart._tables.source import Source
+from drbart._tables.binary import read_excel, read_parquet, read_stata
+from drbart._tables.column import Source
+from drbart._tables.text_file import read_delimited
 
 MOST_BYTES = 2**32
 """Of a file, once it is unpacked."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drbart._errors import InputError
-from drbart._tables.source import Source, from_frame
+from drbart._tables.column import Source, from_frame
 
 
 def from_memory(data: Any) -> Source:

@@ -13,13 +13,9 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
-from drbart._tables import dates, numbers
-from drbart._tables.column import Column, Kind, Notation
-from drbart._tables.durations import is_duration, read_durations
-from drbart._tables.levels import assign_levels
-from drbart._tables.missing import is_missing
-from drbart._tables.source import Fault, Source, raise_if
-from drbart._tables.units import check_units
+from drbart._tables import numbers, times
+from drbart._tables.categories import assign_levels, check_units
+from drbart._tables.column import Column, Fault, Kind, Notation, Source, is_missing, raise_if
 from drbart._types import Floats
 
 _MEASURED: tuple[Kind, ...] = ("number", "date", "duration")
@@ -90,11 +86,11 @@ def _plain(cells: pd.Series) -> pd.Series:
 def _typed(cells: pd.Series) -> Column | None:
     """The column, if its type says what it is."""
     if cells.dtype.kind == "m":
-        return Column("duration", dates.seconds(cells.to_numpy()))
+        return Column("duration", times.seconds(cells.to_numpy()))
     if cells.dtype.kind == "M":
         zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
-        times = dates.seconds((cells.dt.tz_convert(None) if zoned else cells).to_numpy())
-        return Column("date", times, notation=Notation(zoned=zoned if cells.count() else None))
+        instants = times.seconds((cells.dt.tz_convert(None) if zoned else cells).to_numpy())
+        return Column("date", instants, notation=Notation(zoned=zoned if cells.count() else None))
     if cells.dtype.kind in "biuf":
         return Column("number", cells.to_numpy(dtype=float, na_value=np.nan, copy=True))
     if cells.dtype == object and types.infer_dtype(cells, skipna=False) == "floating":
@@ -132,11 +128,11 @@ def _measure(
     shown = np.array([_kind_of(value) for value in distinct], dtype=object)
     present, source = (shown != "missing") & (counts > 0), context.source
     chosen, remedy = list(compress(distinct, present)), "Correct them, or leave the cells empty."
-    if kind != "number" and all(map(dates.is_dotted_month, chosen)):
+    if kind != "number" and all(map(times.is_dotted_month, chosen)):
         shown[present] = "date"
     if kind is None:
         raise_if(present & (shown == "complex"), "complex", "Take the real part or the modulus.")
-        if not chosen or all(map(dates.is_season, chosen)):
+        if not chosen or all(map(times.is_season, chosen)):
             words = assign_levels(distinct, counts > 0, "category", (), source)
             return words if words.levels else words._replace(kind="number")
         kind = max(_MEASURED, key=lambda option: counts[shown == option].sum())
@@ -152,9 +148,9 @@ def _measure(
         if kind == "number":
             column = numbers.read_numbers(chosen, context.choose_mark)
         elif kind == "date":
-            column = dates.read_dates(chosen)
+            column = times.read_dates(chosen)
         else:
-            column = read_durations(chosen, context.fitted)
+            column = times.read_durations(chosen, context.fitted)
     except Fault as error:
         faulty = present.copy()
         faulty[present] = error.faulty
@@ -171,7 +167,9 @@ def _kind_of(value: Any) -> str:
             return "text"
         if numbers.is_number(value):
             return "number"
-        return "date" if dates.is_date(value) else "duration" if is_duration(value) else "text"
+        return (
+            "date" if times.is_date(value) else "duration" if times.is_duration(value) else "text"
+        )
     for kind, classes in _TYPES.items():
         if isinstance(value, classes):
             return kind

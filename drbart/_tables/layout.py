@@ -1,11 +1,21 @@
 """Finding the header of a text file or a worksheet, below any title."""
 
-from collections.abc import Sequence
+import math
+import re
+from collections.abc import Callable, Sequence
+from decimal import Decimal
 from itertools import pairwise
 from statistics import median_high
 
-from drbart._tables.dates import is_date
-from drbart._tables.numbers import is_number
+import numpy as np
+import pandas as pd
+
+from drbart._errors import DataWarning, InputError, counted, warn
+from drbart._files import PathLike
+from drbart._tables.column import Flags, Source, is_missing
+from drbart._tables.numbers import is_number, with_mark
+from drbart._tables.times import is_date
+from drbart._types import Floats
 
 TOP = 200
 """Lines that are looked at to find the header and the separator."""
@@ -52,3 +62,174 @@ def _share_of_data(record: Record) -> float:
 
 def is_datum(text: str) -> bool:
     return is_number(text) or is_date(text)
+
+
+def trimmed(source: Source, unseparated: Flags, path: PathLike) -> Source:
+    """The table alone. `unseparated` marks the rows that were written as a single field."""
+    assert source.lines is not None
+    names = [name.strip() for name in source.names]
+    end = _end_of_data(source, unseparated)
+    if left_out := len(source.labels) - end:
+        warn(
+            f"'{path}' ends in {counted(left_out, 'row')} of empty cells or notes, from line "
+            f"{source.lines[end]}, not taken as data. To keep a row, write NA in its cells.",
+            DataWarning,
+        )
+    table = source._replace(cells=lambda i, kind: source.cells(i, kind)[:end])
+    check_totals(table, end, path)
+    kept = [i for i, name in enumerate(names) if name or _is_used(table.cells(i, None))]
+    labels = source.labels[:end]
+    # pandas and R both write a table's row labels as a first column without a name.
+    if kept[0] == 0 and not names[0]:
+        labels, kept = _as_labels(table.cells(0, None)), kept[1:]
+    return source._replace(
+        names=[names[i] or f"Unnamed: {i}" for i in kept],
+        labels=labels,
+        cells=lambda i, kind: table.cells(kept[i], kind),
+        lines=source.lines[:end],
+    )
+
+
+def _end_of_data(source: Source, unseparated: Flags) -> int:
+    """Below the data come empty rows, and notes: words in the first column that stand apart."""
+    end, rows = 0, len(source.labels)
+    for position in range(1, len(source.names)):
+        if end < rows:
+            texts = _texts(source, position)
+            end = next((row + 1 for row in reversed(range(end, rows)) if texts(row)), end)
+    if end < rows:
+        texts, apart = _texts(source, 0), False
+        for row in range(end, rows):
+            text = texts(row)
+            apart = apart or not text
+            worded = len(source.names) > 1 and not (is_datum(text) or is_missing(text))
+            if text and not (worded and (unseparated[row] or (apart and " " in text))):
+                end = row + 1
+    return end
+
+
+def _texts(source: Source, position: int) -> Callable[[int], str]:
+    cells = source.cells(position, None)
+    if cells[-1:].isna().any():  # Then it matters whether the cell was empty or said "NA".
+        cells = source.cells(position, "category")
+    values = cells.to_numpy()
+    return lambda row: str(values[row]).strip()
+
+
+def _is_used(cells: pd.Series) -> bool:
+    return any(str(cell).strip() for cell in cells.dropna())
+
+
+def _as_labels(cells: pd.Series) -> pd.Index:
+    labels = pd.Index(cells.infer_objects()).rename(None)
+    whole = labels.dtype.kind == "f" and np.all(np.abs(labels) < 2**53) and not np.any(labels % 1)
+    return labels.astype(np.int64) if whole else labels
+
+
+_LAST_ROWS = 4
+_LONG = 2000
+_SURE, _LIKELY = 1e-4, 0.02
+"""A row is refused, or else warned of, if the chance that data would add up so is below these."""
+
+_NAMED = re.compile(r"(grand |sub-?)?(totals?|sum|all|mean|average):?", re.IGNORECASE)
+"""Such a label settles it in a table that is too small for its sums to."""
+
+
+def check_totals(table: Source, rows: int, path: PathLike) -> None:
+    """No row is ever dropped: it is refused, or kept with a warning if it may be data."""
+    assert table.lines is not None
+    last = range(max(rows - _LAST_ROWS, 2), rows)
+    columns = [table.cells(i, None).to_numpy() for i in range(len(table.names))] if last else []
+    texts = [cells for cells in columns if cells.dtype == object]
+    named = {row for row in last for cells in texts if _NAMED.fullmatch(str(cells[row]).strip())}
+    readings = [found for cells in columns if (found := _readings(cells, bool(named)))]
+    for row in last:
+        # (column, of a sum or of a mean), by whichever decimal mark fits better
+        filled = [own for own in readings if any(np.isfinite(each[row]) for each in own)]
+        chances: Floats = np.array(
+            [np.min([_chances(v[: row + 1]) for v in own], 0) for own in filled]
+        )
+        if not np.any(chances < 1):
+            continue
+        # Each row that is tried is one more opportunity for a coincidence.
+        odds = (rows - row) / (10 if _lacks_a_label(columns, row) else 1)
+        where = f"Line {table.lines[row]} of '{path}'"
+        if row in named or odds * _together(chances[:, 0]) < _SURE:
+            raise InputError(
+                f"{where} holds totals or means of the rows above it, and would count as one more "
+                "row. Delete that line. If it is an ordinary row, move it to the top."
+            )
+        # One column's mean may be an imputed value, so means count only if all columns agree.
+        best = chances.min(1)
+        if odds * _together(best if best.max() < 1 else chances[:, 0]) < _LIKELY:
+            warn(
+                f"{where} equals the totals or means of the rows above it, and is used as an "
+                "ordinary row. If it is not one, delete that line.",
+                DataWarning,
+            )
+
+
+def _together(chances: Floats) -> float:
+    """A few matches among many columns are to be expected, so they count for less."""
+    matches = chances[chances < 1]
+    return float(np.minimum(matches * len(chances) / max(len(matches), 1), 1).prod())
+
+
+def _readings(cells: np.ndarray, named: bool) -> list[Floats]:
+    """A column's numbers under each decimal mark; nothing if it cannot end in a summary."""
+    if cells.dtype != object:
+        return [cells.astype(float)]
+    if len(cells) > _LONG and not named:
+        # Parsing all of a long column is slow, and its total would stand out among its last rows.
+        ends = [np.nan_to_num(np.abs(values)) for values in _readings(cells[-_LONG:], named)]
+        if not any(end[-_LAST_ROWS:].max() > end[:-_LAST_ROWS].max() for end in ends):
+            return []
+    if not any(is_number(str(cell).strip()) for cell in cells[-_LAST_ROWS:]):
+        return []
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    texts = [cell if isinstance(cell, float) else str(cell).strip() for cell in distinct]
+    return [with_mark(texts, ".")[codes], with_mark(texts, ",")[codes]]
+
+
+def _chances(values: Floats) -> tuple[float, float]:
+    """Roughly, the chances that an ordinary last value would be as near the sum, and the mean.
+
+    They are 1 where it is not near. A match is less likely where the values have many digits, and
+    where the sum is far beyond every one of them.
+    """
+    last, above = values[-1], values[:-1][np.abs(values[:-1]) < 1e150]
+    if not 0 < abs(last) < 1e150 or np.count_nonzero(above) < 2:
+        return 1, 1
+    total, largest = above.sum(), np.abs(above).max()
+    # With subtotals among the rows, a grand total is half of the sum.
+    sums = [total, total / 2] if abs(last) > largest else [total]
+    off_sum, off_mean = min(abs(last - each) for each in sums), abs(last - above.mean())
+    if min(off_sum, off_mean) > 1e-2 * abs(last):
+        return 1, 1
+    step, of_sum, of_mean = _step(np.append(above, last)), 1.0, 1.0
+    # The total may have been taken before the values were rounded, or be rounded further itself.
+    last_digit = 10.0 ** int(Decimal(f"{last:.9g}").normalize().as_tuple().exponent)
+    if off_sum <= min(max(step * math.sqrt(len(above)), last_digit / 2), 1e-2 * abs(last)):
+        reach = max(abs(last), largest)
+        of_sum = (step + 2 * off_sum) / reach * (largest / reach) ** 2
+        # A few values may add up in all their digits, as logs or multiples of one amount do.
+        of_sum = max(of_sum, 0.1 ** int(np.count_nonzero(above)))
+    if off_mean <= max(step, last_digit) / 2 and last not in above and np.ptp(above) > 0:
+        of_mean = (step + 2 * off_mean) / above.std()
+    return min(of_sum, 1), min(of_mean, 1)
+
+
+def _step(values: Floats) -> float:
+    """The coarsest grid that holds these values, to nine significant digits of the largest."""
+    unit = 10.0 ** max(math.floor(math.log10(np.abs(values).max())) - 8, -300)
+    return unit * float(np.gcd.reduce(np.round(values / unit).astype(np.int64)))
+
+
+def _lacks_a_label(columns: list[np.ndarray], row: int) -> bool:
+    """Whether the row has a gap, or a word, in a column where the rows above have none."""
+
+    def form(cell: object) -> str:
+        text = str(cell).strip()
+        return "gap" if is_missing(text) else "number" if is_number(text) else "word"
+
+    return any(form(cells[row]) not in map(form, cells[:row][-20:]) for cells in columns)

@@ -11,13 +11,12 @@ import pandas as pd
 
 from drbart._errors import DataWarning, InputError, listing, suggest, warn
 from drbart._files import PathLike
-from drbart._tables.column import UNRECORDED, Column, Flags, Kind, Notation
+from drbart._tables.categories import lookalikes
+from drbart._tables.column import UNRECORDED, Column, Fault, Flags, Kind, Notation, Source
 from drbart._tables.files import read_file
 from drbart._tables.frames import from_memory
 from drbart._tables.interpret import Context, interpret
-from drbart._tables.levels import lookalikes
-from drbart._tables.marks import choose_mark, table_mark
-from drbart._tables.source import Fault, Source
+from drbart._tables.numbers import choose_mark, table_mark
 
 
 class ArrowStream(Protocol):
@@ -166,3 +165,14 @@ def open_table(data: Table, fitted: Mapping[str, Notation] | None = None) -> She
     if isinstance(data, str | os.PathLike):
         return Sheet(read_file(data, fitted or ()), fitted)
     return Sheet(from_memory(data), fitted)
+
+
+def check_order(name: str, given: object, index: pd.Index) -> None:
+    """Refuse a Series of the same rows in another order, which pandas would match by label."""
+    if not isinstance(given, pd.Series) or len(given) != len(index) or given.index.equals(index):
+        return
+    if set(given.index) == set(index):
+        raise InputError(
+            f"{name} has the table's rows in another order. Take it from the same table, or pass "
+            "its .to_numpy() to match it by position."
+        )

@@ -8,13 +8,12 @@ from scipy import stats
 
 from drbart._data.transform import IDENTITY, Asinh, Log, Logit
 from drbart._data.wild import Warped
-from drbart._distributions.crps import crps
 from drbart._distributions.damped import Damped
+from drbart._distributions.functionals import crps, response_quantile
 from drbart._distributions.mixture import Components, NormalMixtures
-from drbart._distributions.normals import Normals
 from drbart._distributions.pooled import Pooled
-from drbart._distributions.reweighted import large_steps, reweighted
-from drbart._distributions.stepped import Stepped
+from drbart._distributions.protocol import Normals
+from drbart._distributions.reweighted import Stepped, large_steps, reweighted
 from drbart._distributions.transformed import Transformed
 from drbart._results.numpyro import as_numpyro
 from drbart._results.runaway import Capped
@@ -87,7 +86,7 @@ def test_moments_quantiles_samples_and_the_crps(case):
 
     levels = np.array([[[1e-3, 0.2, 0.5, 0.99, 0.99999]]])
     np.testing.assert_allclose(
-        stats.norm.ppf(cdf(ours.quantile(levels))), stats.norm.ppf(levels), atol=2e-3
+        stats.norm.ppf(cdf(response_quantile(ours, levels))), stats.norm.ppf(levels), atol=2e-3
     )
     rng = np.random.default_rng(0)
     sampled = ours.sample(rng, *np.zeros((2, 5000), int))

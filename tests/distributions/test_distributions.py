@@ -7,10 +7,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from drbart._data.transform import IDENTITY
-from drbart._distributions.crps import crps
+from drbart._distributions.functionals import crps, quantile
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
-from drbart._distributions.quantile import quantile
 from drbart._distributions.transformed import Transformed
 
 DRAWS, ROWS, PARTS = 3, 4, 5

@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 from drbart._data.transform import IDENTITY, Log
-from drbart._distributions.crps import crps
 from drbart._distributions.damped import Damped
+from drbart._distributions.functionals import crps, quantile
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
-from drbart._distributions.quantile import quantile
-from drbart._distributions.stepped import Stepped
+from drbart._distributions.reweighted import Stepped
 from drbart._distributions.transformed import Transformed
 
 DRAWS, ROWS, PARTS = 3, 4, 5

@@ -6,21 +6,21 @@ import pandas as pd
 import pytest
 
 import drbart as db
-from drbart._results import pointwise
+from drbart._results import idata as groups
 
 
 @pytest.fixture
 def large(fit, monkeypatch):
     """The same fit, counted as large; and the sizes of what is computed for it."""
     assert fit.idata
-    sizes, target = [], pointwise.Prediction
+    sizes, target = [], groups.Prediction
 
     def noted(own):
         sizes.append(len(own.draws) * len(own.index))
         return target(own)
 
-    monkeypatch.setattr(pointwise, "_MOST_VALUES", 7000)
-    monkeypatch.setattr(pointwise, "Prediction", noted)
+    monkeypatch.setattr(groups, "_MOST_VALUES", 7000)
+    monkeypatch.setattr(groups, "Prediction", noted)
     return db.Fit(fit.model, fit._training, fit._posterior), sizes
 
 
