@@ -1,30 +1,35 @@
-"""Normal distributions that are restricted to intervals, in NumPy's double precision."""
+"""Truncated normal distributions, in NumPy's double precision.
+
+Both the transforms of the response and the predictive distributions are computed from these.
+"""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from jaxtyping import Bool, Float
 from scipy.special import log_ndtr, ndtri_exp
 
-from drbart._types import Floats
+_Each = Float[np.ndarray, "*normal"]
+"""One number for each distribution. The array may have any shape."""
 
 _FAR = 1e150
-"""Standard scores are capped here, so that their squares stay finite."""
+"""Z-scores are capped here, so that their squares stay finite."""
 
 _CERTAIN = 8.5
-"""A normal has less than the rounding error of one beyond this many standard deviations."""
+"""Beyond this z-score, a normal's tail probability is too small to change a sum of about one."""
 
 
-def log_normal_mass(start: Floats, end: Floats) -> Floats:
+def log_normal_mass(start: _Each, end: _Each) -> _Each:
     """log P(start < Z < end) for a standard normal Z, accurate far into either tail."""
-    # Reflected, the interval lies mostly below zero, where log Φ is accurate.
+    # Reflect the interval so that it lies mostly below zero, where log Φ is accurate.
     start, end = np.minimum(start, -end), np.minimum(end, -start)
     result = np.zeros(end.shape)
     short = end < _CERTAIN
     result[short] = log_ndtr(end[short])
-    # Elsewhere, what lies below the start is lost to rounding.
+    # The probability below the start is subtracted only where it is large enough to matter.
     if (bounded := start > np.minimum(end, 0) - _CERTAIN).any():
         drop = np.minimum(log_ndtr(start[bounded]) - result[bounded], 0)
         with np.errstate(divide="ignore"):
@@ -34,23 +39,32 @@ def log_normal_mass(start: Floats, end: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Truncated:
-    """Arrays of one shape. `mean` and `scale` are those of each normal before it is restricted."""
+    """An array of normal distributions, each truncated to the interval from `lower` to `upper`.
 
-    mean: Floats
-    scale: Floats
-    lower: Floats
-    upper: Floats
+    `mean` and `scale` are each normal's mean and standard deviation before it is truncated.
+    """
+
+    mean: _Each
+    scale: _Each
+    lower: _Each
+    upper: _Each
 
     @classmethod
-    def of(cls, mean: Floats, scale: Floats, lower: Any = -math.inf, upper: Any = math.inf) -> Self:
-        """From arguments that broadcast against each other."""
+    def of(
+        cls,
+        mean: _Each,
+        scale: _Each,
+        lower: _Each | float = -math.inf,
+        upper: _Each | float = math.inf,
+    ) -> Self:
+        """The distributions with these parameters, which are broadcast against each other."""
         return cls(*np.broadcast_arrays(mean, scale, lower, upper))
 
-    def __getitem__(self, where: Any) -> Self:
+    def __getitem__(self, where: Bool[np.ndarray, "*normal"]) -> Self:
         return type(self)(*(array[where] for array in self.arrays))
 
     @property
-    def arrays(self) -> tuple[Floats, Floats, Floats, Floats]:
+    def arrays(self) -> tuple[_Each, _Each, _Each, _Each]:
         return self.mean, self.scale, self.lower, self.upper
 
     @cached_property
@@ -59,22 +73,31 @@ class Truncated:
         return bool(np.isinf(self.lower).all() and np.isinf(self.upper).all())
 
     @cached_property
-    def scores(self) -> tuple[Floats, Floats]:
+    def scores(self) -> tuple[_Each, _Each]:
         """The ends of each interval, in standard deviations from the mean."""
         start, end = ((end - self.mean) / self.scale for end in (self.lower, self.upper))
         return start.clip(-_FAR, _FAR), end.clip(-_FAR, _FAR)
 
     @cached_property
-    def log_mass(self) -> Floats:
+    def log_mass(self) -> _Each:
         """The log probability that each normal gives to its interval."""
         return np.zeros(self.mean.shape) if self.unbounded else log_normal_mass(*self.scores)
 
-    def within(self, lower: Any, upper: Any) -> Self:
-        """The same normals, on the part of each interval that lies between these ends."""
+    def within(self, lower: _Each | float, upper: _Each | float) -> Self:
+        """The same normals, truncated further to the part of each interval between these ends."""
         ends = (np.clip(end, self.lower, self.upper) for end in (lower, upper))
         return self.of(self.mean, self.scale, *ends)
 
-    def moments(self) -> tuple[Floats, Floats]:
+    def share(self, part: Self, where: Bool[np.ndarray, "*normal"] | bool = True) -> _Each:
+        """The probability that each distribution gives to `part`, which is from `within`.
+
+        It is computed only `where` it is asked for, and is zero elsewhere.
+        """
+        used, share = (part.lower < part.upper) & where, np.zeros(self.mean.shape)
+        share[used] = np.exp(part[used].log_mass - self.log_mass[used])
+        return share
+
+    def moments(self) -> tuple[_Each, _Each]:
         """The mean and the variance."""
         if self.unbounded:
             return self.mean, self.scale**2
@@ -87,23 +110,23 @@ class Truncated:
         mean = np.clip(self.mean + self.scale * shift, self.lower, self.upper)
         return mean, np.minimum(variance, (self.upper - self.lower) ** 2)
 
-    def log_gain(self, rate: float) -> Floats:
-        """log E exp(rate * (z - mean))."""
+    def _cumulant(self, rate: float) -> _Each:
+        """The cumulant generating function about `mean`: log E exp(rate * (z - mean))."""
         shift = rate * self.scale
         if self.unbounded:
             return shift**2 / 2
         start, end = self.scores
         return shift**2 / 2 + log_normal_mass(start - shift, end - shift) - self.log_mass
 
-    def exponential_moments(self, rate: float) -> tuple[Floats, Floats]:
+    def exponential_moments(self, rate: float) -> tuple[_Each, _Each]:
         """The mean and the variance of exp(rate * z)."""
-        once, twice = self.log_gain(rate), self.log_gain(2 * rate)
+        once, twice = self._cumulant(rate), self._cumulant(2 * rate)
         excess = np.maximum(twice - 2 * once, 0)
         second = np.exp(2 * rate * self.mean + twice)
         return np.exp(rate * self.mean + once), -second * np.expm1(-excess)
 
-    def quantile(self, level: Floats) -> Floats:
-        """For levels strictly between 0 and 1, one for each distribution."""
+    def quantile(self, level: _Each) -> _Each:
+        """Each distribution's quantile at its own level, which lies strictly between 0 and 1."""
         start, end = self.scores
         sign = np.where(start > -end, -1, 1)
         start, level = np.minimum(start, -end), np.where(sign > 0, level, 1 - level)

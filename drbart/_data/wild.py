@@ -110,11 +110,10 @@ class Warped(Transform):
         reference = self.inverse(centre)
         total, first, second = np.zeros((3, *centre.shape))
         for piece, stretch in enumerate(self.stretch):
-            start = np.maximum(ends[piece], modelled.lower)
-            end = np.minimum(ends[piece + 1], modelled.upper)
+            part = modelled.within(ends[piece], ends[piece + 1])
+            start, end = part.lower, part.upper
             used = (start < end) & (start < centre + near) & (end > centre - near)
-            part = modelled[used].within(start[used], end[used])
-            share = np.exp(part.log_mass - modelled.log_mass[used])
+            share, part = modelled.share(part, used)[used], part[used]
             mean, lower, upper = (
                 self.before[piece] + stretch * (value - self.after[piece])
                 for value in (part.mean, part.lower, part.upper)

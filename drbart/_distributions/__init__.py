@@ -1,1 +1,8 @@
-"""Conditional distributions and what is computed from them, however they were fitted."""
+"""Conditional distributions of the response, and what is computed from them, for any model.
+
+A model supplies `Conditionals` (protocol.py), which give `NormalMixtures` (mixture.py) a block of
+draws and rows at a time (blocks.py). These may be wrapped, in this order, to limit their tails
+(damped.py), to apply survey weights (reweighted.py), to mix over draws or rows (pooled.py), and to
+undo a transform of the response (transformed.py). Quantiles, highest-density regions and the CRPS
+(functionals.py) need only the interface that all of these share.
+"""

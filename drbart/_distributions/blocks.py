@@ -1,25 +1,32 @@
-"""Working through draws, rows and points in blocks, so that only the result grows with them."""
+"""Working through draws and rows in blocks, so that only the result grows with their numbers.
+
+A block is padded to one of a few shapes, since each shape is compiled once.
+"""
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Float
 
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import Conditionals, Distributions
 from drbart._machine import cores
-from drbart._types import Floats
 from drbart._xla import with_our_settings
 
 _BLOCK_COMPONENTS = 2**19
+"""The number of mixture components that one block aims for."""
+
 _HELD_COMPONENTS = 2**25
-"""The most that pooling keeps between passes: 270 MB in float32."""
+"""The most components that pooling keeps in memory between passes: 270 MB in float32."""
 
 _ROW_SIZES = (512, 64, 8)
+"""The numbers of rows that a block may be padded to."""
+
 _MAX_BLOCK_DRAWS = 64
 _MAX_THREADS = 4
 
@@ -29,39 +36,52 @@ POINTS = 128
 SAMPLES = 2**19
 """How many random values are drawn from a block in one go."""
 
-Block = tuple[slice, slice, Distributions]
 Result = TypeVar("Result")
 
 
+class Block(NamedTuple):
+    """The distributions of some consecutive draws at some consecutive rows."""
+
+    draws: slice
+    rows: slice
+    distributions: Distributions
+
+
 def each_draw(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
+    """Blocks that cover the distribution of every draw at every row."""
     size = _row_size(source, rows, 1)
     for row_run in runs(rows, size):
         yield from _blocks(source, draws, row_run, size)
 
 
 def pooled(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
+    """Blocks that cover the posterior predictive at every row. Each has one "draw"."""
     size, shares = _row_size(source, rows, draws), np.full(draws, 1 / draws)
     for row_run in runs(rows, size):
         build = partial(_distributions, source, draws, row_run, size)
-        fits = draws * size * source.components <= _HELD_COMPONENTS
-        blocks = partial(iter, list(build())) if fits else build
-        yield slice(0, 1), row_run, Pooled(blocks, shares, 0, row_run.stop - row_run.start)
+        blocks = _held_if_small(build, draws * size * source.components)
+        yield Block(slice(0, 1), row_run, Pooled(blocks, shares, 0, row_run.stop - row_run.start))
 
 
 @dataclass(frozen=True)
 class Averaged:
-    """Conditionals of one row, which is a mixture of the source's rows."""
+    """`Conditionals` with a single row, whose distribution is a mixture of the source's rows."""
 
     source: Conditionals
-    shares: Floats
+    shares: Float[np.ndarray, "row"]
+    """The mixing weight of each of the source's rows."""
 
     @property
     def components(self) -> int:
-        """Our one row is padded to the least size, but nothing is computed for its padding."""
+        """The components of all the source's rows, divided by the smallest padded size.
+
+        Callers multiply by that size for the single row, whose padding is never computed.
+        """
         return self.source.components * max(self._size, len(self.shares)) // _ROW_SIZES[-1] + 1
 
     @property
     def _size(self) -> int:
+        """The padded number of rows in each of the source's blocks."""
         return _row_size(self.source, len(self.shares), 1)
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Pooled:
@@ -69,13 +89,12 @@ class Averaged:
             for run in runs(len(self.shares), self._size):
                 yield self.source.block(draws, run, (padded[0], self._size))
 
-        fits = padded[0] * len(self.shares) * self.source.components <= _HELD_COMPONENTS
-        blocks = partial(iter, list(build())) if fits else build
+        blocks = _held_if_small(build, padded[0] * len(self.shares) * self.source.components)
         return Pooled(blocks, self.shares, 1, draws.stop - draws.start)
 
 
 def visit(function: Callable[[Block], Result], blocks: Iterator[Block]) -> list[Result]:
-    """Call `function` on each block, a few at a time."""
+    """The results of `function` on each block, in order. A few blocks run at once, on threads."""
     workers, results = min(cores(), _MAX_THREADS), []
     with ThreadPoolExecutor(workers, "drbart-predict") as pool:
         running: deque[Future[Result]] = deque()
@@ -86,8 +105,18 @@ def visit(function: Callable[[Block], Result], blocks: Iterator[Block]) -> list[
         return results + [future.result() for future in running]
 
 
+def _held_if_small(
+    build: Callable[[], Iterator[Distributions]], components: int
+) -> Callable[[], Iterator[Distributions]]:
+    """`Pooled.blocks`: built once and kept if they fit in memory, or else built for each pass."""
+    return list(build()).__iter__ if components <= _HELD_COMPONENTS else build
+
+
 def _row_size(source: Conditionals, rows: int, held_draws: int) -> int:
-    """The largest size that is not mostly padding, and whose draws can all be held."""
+    """The padded number of rows in a block.
+
+    It is the largest that is not mostly padding, and at which `held_draws` draws fit in memory.
+    """
     for size in _ROW_SIZES:
         if size < 4 * rows and held_draws * size * source.components <= _HELD_COMPONENTS:
             return size
@@ -95,15 +124,16 @@ def _row_size(source: Conditionals, rows: int, held_draws: int) -> int:
 
 
 def _blocks(source: Conditionals, draws: int, rows: slice, size: int) -> Iterator[Block]:
+    """The blocks of all the draws at some rows, which are padded to `size`."""
     padded = min(max(_BLOCK_COMPONENTS // (size * source.components), 1), _MAX_BLOCK_DRAWS)
     for run in runs(draws, padded):
-        yield run, rows, source.block(run, rows, (padded, size))
+        yield Block(run, rows, source.block(run, rows, (padded, size)))
 
 
 def _distributions(
     source: Conditionals, draws: int, rows: slice, size: int
 ) -> Iterator[Distributions]:
-    return (block for *_, block in _blocks(source, draws, rows, size))
+    return (block.distributions for block in _blocks(source, draws, rows, size))
 
 
 def runs(count: int, size: int) -> Iterator[slice]:

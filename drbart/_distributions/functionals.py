@@ -1,24 +1,33 @@
-"""Quantiles, highest-density regions and the CRPS, computed from any distribution function."""
+"""Quantiles, highest-density regions and the CRPS of any continuous distributions.
 
-from typing import Any
+Each is found by a search that uses only `tails` and `rough_moments`, for a whole block at once.
+The last two evaluate the distributions at nodes, and add nodes wherever the error is largest.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Shaped
 from scipy.special import ndtri
 
-from drbart._distributions.protocol import Distributions
+from drbart._distributions.protocol import AtPoints, Distributions, PerDistribution
 from drbart._distributions.transformed import Transformed
-from drbart._types import Floats
 
 _QUANTILE_TOLERANCE = 2e-6
-"""In the normal score of the level: about what float32 sums can resolve."""
+"""The error allowed in the normal score of a level, which is about what float32 sums resolve."""
 
 _QUANTILE_STEPS = 200
 
+_Levels = Float[np.ndarray, "*#distribution point"]
+_AtNodes = Float[np.ndarray, "draw row node"]
+_BetweenNodes = Float[np.ndarray, "draw row node-1"]
+_Pieces = Float[np.ndarray, "draw row piece 2"]
 
-def quantile(distributions: Distributions, levels: Floats) -> Floats:
-    """Newton's method on the normal score, which is linear for a normal, kept inside a bracket."""
-    mean, spread = (moment[..., None] for moment in distributions.whereabouts())
+
+def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
+    """The quantiles at these levels, by Newton's method, with bisection where a step fails.
+
+    The equation is solved for the normal score of the level, which is linear in y for a normal.
+    """
+    mean, spread = (moment[..., None] for moment in distributions.rough_moments())
     target = ndtri(levels)
     # Chebyshev's inequality bounds every quantile.
     low = mean - 2 * spread * np.minimum(1 / np.sqrt(levels), 1e9)
@@ -45,40 +54,46 @@ def quantile(distributions: Distributions, levels: Floats) -> Floats:
     return point
 
 
-def response_quantile(distributions: Transformed, levels: Floats) -> Floats:
+def response_quantile(distributions: Transformed, levels: _Levels) -> AtPoints:
+    """The quantiles in the response's own units. An increasing transform preserves quantiles."""
     return distributions.transform.inverse(quantile(distributions.modelled, levels))
 
 
-# In standard deviations from the mean. Beyond the last, Chebyshev's inequality leaves nothing.
 _HDR_FIRST_NODES = np.outer([-1, 1], [0.15, 0.5, 0.9, 1.4, 2.2, 4, 12, 1e3]).ravel()
+"""The starting nodes, in standard deviations from the mean. By Chebyshev's inequality, the
+probability beyond the outermost is negligible."""
+
 _HDR_NEW_NODES = 16
 _HDR_COARSEST = 0.015
 """The most probability between neighbouring nodes, so a mode with less can be missed."""
 
 _HDR_TOLERANCE = 1e-3
-"""The same at an edge of the region, as a share of the probability inside or outside it."""
+"""The most probability between the two nodes at an edge of the region, as a share of the
+probability inside the region or outside it, whichever is less."""
 
 _HDR_ROUNDS = 40
 
 
-def highest_density(distributions: Transformed, prob: float) -> Floats:
-    """(draw, row, piece, end), in order, and NaN beyond a distribution's last piece.
+def highest_density(distributions: Transformed, prob: float) -> _Pieces:
+    """The ends of the intervals that make up each distribution's highest-density region.
 
+    The intervals are in order, and a distribution that has fewer than another is filled with NaN.
     Nodes are spaced on the modelled scale, but heights are those of the response's own density.
     """
     modelled, transform = distributions.modelled, distributions.transform
-    mean, spread = (moment[..., None] for moment in modelled.whereabouts())
+    mean, spread = (moment[..., None] for moment in modelled.rough_moments())
     new = np.clip(mean + spread * _HDR_FIRST_NODES, -transform.reach, transform.reach)
     known, fine = np.empty((4, *modelled.shape, 0)), _HDR_TOLERANCE * min(prob, 1 - prob)
     for _ in range(_HDR_ROUNDS):
         below, _above, density = modelled.tails(new)
-        slope = np.exp(np.minimum(transform.log_slope(transform.inverse(new)), 700))
+        slope = distributions.slope(transform.inverse(new))
         known = np.concatenate([known, [new, below, density, density * slope]], axis=-1)
         known = np.take_along_axis(known, np.argsort(known[:1], axis=-1), axis=-1)
         nodes, below, density, height = known
-        level = _level(np.diff(below), height, prob)
-        inside = height >= level
-        # A narrow peak beside a node may hold little mass, but shows in the density there.
+        threshold = _threshold(np.diff(below), height, prob)
+        inside = height >= threshold
+        # A gap's size is its probability, or its width times the greater density at its ends. The
+        # second finds a narrow peak beside a node, which may hold little probability.
         size = np.maximum(np.diff(below), np.diff(nodes) * np.maximum(*_ends(density)))
         excess = size / np.where(np.diff(inside), fine, min(_HDR_COARSEST, prob / 4))
         excess[np.diff(nodes) <= 4 * modelled.resolution(nodes[..., 1:])] = 0
@@ -88,16 +103,23 @@ def highest_density(distributions: Transformed, prob: float) -> Floats:
             ..., -_HDR_NEW_NODES:
         ]
         new = np.take_along_axis(np.mean(_ends(nodes), axis=0), worst, axis=-1)
-    return transform.inverse(_pieces(nodes, height - level, inside))
+    return transform.inverse(_pieces(nodes, height - threshold, inside))
 
 
-def _ends(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """At the left and at the right of each gap between nodes."""
+def _ends(
+    values: Shaped[np.ndarray, "draw row node"],
+) -> tuple[Shaped[np.ndarray, "draw row node-1"], Shaped[np.ndarray, "draw row node-1"]]:
+    """The values at the left end and at the right end of each gap between nodes."""
     return values[..., :-1], values[..., 1:]
 
 
-def _level(mass: Floats, height: Floats, prob: float) -> Floats:
-    """The height above which lies `prob`, if a gap's mass is even between its ends' heights."""
+def _threshold(
+    mass: _BetweenNodes, height: _AtNodes, prob: float
+) -> Float[np.ndarray, "draw row 1"]:
+    """The density above which the probability `prob` lies, by bisection on its log.
+
+    Each gap's `mass` is taken to be spread evenly over the densities between those at its ends.
+    """
     left, right = _ends(height)
     top, span = np.maximum(left, right), np.abs(left - right)
     span = np.maximum(span, 1e-9 * top + 1e-300)
@@ -110,8 +132,13 @@ def _level(mass: Floats, height: Floats, prob: float) -> Floats:
     return np.exp(low)
 
 
-def _pieces(nodes: Floats, margin: Floats, inside: NDArray[np.bool_]) -> Floats:
-    """Where the margin, taken as linear between nodes, is not negative."""
+def _pieces(
+    nodes: _AtNodes, margin: _AtNodes, inside: Bool[np.ndarray, "draw row node"]
+) -> _Pieces:
+    """The intervals in which `margin`, the density less the threshold, is not negative.
+
+    Their ends are found by linear interpolation between nodes.
+    """
     around = [(0, 0), (0, 0), (1, 1)]
     edge = np.not_equal(*_ends(np.pad(inside, around)))
     draw, row, gap = np.nonzero(edge)
@@ -125,26 +152,30 @@ def _pieces(nodes: Floats, margin: Floats, inside: NDArray[np.bool_]) -> Floats:
     return edges.reshape(*nodes.shape[:2], -1, 2)
 
 
-# In standard deviations from the mean. Beyond the last, Chebyshev's inequality leaves nothing.
 _CRPS_FIRST_NODES = np.outer([-1, 1], [0.3, 0.8, 1.5, 2.8, 6, 25, 1e4]).ravel()
+"""The starting nodes, in standard deviations from the mean."""
+
 _CRPS_NEW_NODES = 8
 _CRPS_TOLERANCE = 4e-3
-"""For an error estimate of lower order than the rule, so the true error is well below it."""
+"""The relative error allowed. Its estimate is cautious, so the true error is well below this."""
 
 _CRPS_ROUNDS = 100
 
 
-def crps(distributions: Transformed, lower: Floats, upper: Floats) -> Floats:
-    """The integral of F² below `lower` and of (1 - F)² above `upper`, each (draw, row).
+def crps(
+    distributions: Transformed, lower: PerDistribution, upper: PerDistribution
+) -> PerDistribution:
+    """The continuous ranked probability score, by adaptive quadrature.
 
-    The two are equal for an observed response. Nodes are spaced on the modelled scale.
+    It is the integral of F² below `lower`, plus that of (1 - F)² above `upper`. Those two bounds
+    are equal for an observed response. Nodes are spaced on the modelled scale.
     """
     transform, ends = distributions.transform, np.stack([lower, upper], axis=-1)
 
-    def within_reach(modelled: Floats) -> Floats:
+    def within_reach(modelled: _AtNodes) -> _AtNodes:
         return np.clip(modelled, -transform.reach, transform.reach)
 
-    mean, spread = (moment[..., None] for moment in distributions.modelled.whereabouts())
+    mean, spread = (moment[..., None] for moment in distributions.modelled.rough_moments())
     new = transform.inverse(within_reach(mean + spread * _CRPS_FIRST_NODES))
     new = np.concatenate([new, np.where(np.isfinite(ends), ends, new[..., :1])], axis=-1)
     known = np.empty((4, *lower.shape, 0))
@@ -159,12 +190,18 @@ def crps(distributions: Transformed, lower: Floats, upper: Floats) -> Floats:
         new = np.take_along_axis(
             middles, np.argsort(error, axis=-1)[..., -_CRPS_NEW_NODES:], axis=-1
         )
-    total: Floats = area.sum(-1)
-    return total
+    return area.sum(-1)
 
 
-def _integrate(known: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Floats]:
-    """The area over each interval by the end-corrected trapezoid rule, and a guess at its error."""
+def _integrate(
+    known: Float[np.ndarray, "4 draw row node"],
+    lower: Float[np.ndarray, "draw row 1"],
+    upper: Float[np.ndarray, "draw row 1"],
+) -> tuple[_BetweenNodes, _BetweenNodes]:
+    """The integral over each gap by the end-corrected trapezoid rule, and an estimate of its error.
+
+    `known` holds the nodes in order, and then the three fields of `Tails` at them.
+    """
     nodes, below, above, density = np.stack([known[..., :-1], known[..., 1:]], axis=1)
     width, left_of = nodes[1] - nodes[0], nodes[1] <= lower
     tail = np.where(left_of, below, np.where(nodes[0] >= upper, above, 0))
@@ -172,6 +209,6 @@ def _integrate(known: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Flo
     least, most = width * tail.min(0) ** 2, width * tail.max(0) ** 2
     correction = width * (width * (slope[0] - slope[1])) / 12
     # Mass that the densities at the two ends do not account for may lie anywhere between them.
-    surprise = np.abs(np.abs(tail[1] - tail[0]) - width * density.mean(0))
-    error = np.minimum(2 * width * tail.max(0) * surprise + np.abs(correction) / 4, most - least)
+    unexplained = np.abs(np.abs(tail[1] - tail[0]) - width * density.mean(0))
+    error = np.minimum(2 * width * tail.max(0) * unexplained + np.abs(correction) / 4, most - least)
     return np.clip((least + most) / 2 + correction, least, most), error

@@ -1,95 +1,103 @@
 """Finite mixtures of normals. Every quantity is a sum over components, with no grid over y."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.protocol import Normals, Tails
+from drbart._distributions.protocol import AtPoints, Normals, PerDistribution, Picks, Tails
 from drbart._math import normal_log_mass
-from drbart._types import Floats
 from drbart._xla import fused_jit, once, sums
 
 _POINTS = 8
-"""Evaluated in one pass over the components."""
+"""How many points are evaluated in one pass over the components."""
 
 _FAR = 1e15
 """Standardised distances are capped here, so that their squares stay finite in float32."""
 
 _TINY = 1e-25
+"""A density below this is near underflow in float32, and is summed again on the log scale."""
+
+Selector = tuple[slice, slice] | tuple[Int[np.ndarray, "mixture"], Int[np.ndarray, "mixture"]]
+"""An index into the grid (draw, row): a slice of each axis, or a draw and a row for each pick."""
+
+_AtPoints = Float[Array, "draw row point"]
+_ByComponent = Float[Array, "draw #row #point component"]
 
 
 class Components(NamedTuple):
-    """Arrays (draw, row, component). Weights that all rows share have one row."""
+    """The parameters of normal mixtures, on the device. Weights need not sum exactly to one."""
 
-    weight: Array
-    mean: Array
-    inverse_scale: Array
+    weight: Float[Array, "*draw #row component"]
+    """It has one row if all rows share their weights."""
+    mean: Float[Array, "*draw row component"]
+    inverse_scale: Float[Array, "*draw row component"]
+    """One over the standard deviation."""
 
 
 @dataclass(frozen=True)
 class NormalMixtures:
     """The distributions of `centre + spread * z`, with z from each mixture.
 
-    The components are padded, and the corner `shape` of their grid is real. The shift and
-    scale are applied in float64, so a response far from zero loses nothing to float32.
+    The shift and the scale are applied in float64, so a response that is far from zero loses no
+    digits to float32.
     """
 
     components: Components
     shape: tuple[int, int]
+    """The numbers of draws and rows. Any further ones in `components` are padding."""
     centre: float | Float[np.ndarray, "#draw row"]
     """One number for all the mixtures, or a float64 shift for each, without padding."""
     spread: float
 
-    def standardise(self, points: Floats) -> Floats:
-        """Points (draw, row, point) on the scale of the components."""
+    def standardise(self, points: AtPoints) -> AtPoints:
+        """The points on the scale of the components."""
         with np.errstate(over="ignore"):
             return np.clip((points - self._origin) / self.spread, -_FAR, _FAR)
 
-    def unstandardise(self, points: Floats) -> Floats:
+    def unstandardise(self, points: AtPoints) -> AtPoints:
         """The inverse of `standardise`."""
         return self._origin + self.spread * points
 
-    def logpdf(self, points: Floats) -> Floats:
+    def logpdf(self, points: AtPoints) -> AtPoints:
         (standard,) = self._evaluate(_logpdf, points)
         return np.where(np.isinf(points), -np.inf, standard - math.log(self.spread))
 
-    def tails(self, points: Floats) -> Tails:
+    def tails(self, points: AtPoints) -> Tails:
         below, above, density = self._evaluate(_tails, points)
         total = below + above
         return Tails(below / total, above / total, density / self.spread)
 
-    def log_mass(self, lower: Floats, upper: Floats) -> Floats:
+    def log_mass(self, lower: AtPoints, upper: AtPoints) -> AtPoints:
         ends = self.standardise(lower), self.standardise(upper)
-        # In float64, since the ends of a narrow interval may be one number in float32.
+        # The width is taken in float64, since a narrow interval's ends may be equal in float32.
         arrays = map(self._pad, (*ends, ends[1] - ends[0]))
         return self._crop(_log_mass(self.components, *arrays))
 
-    def resolution(self, points: Floats) -> Floats:
+    def resolution(self, points: AtPoints) -> AtPoints:
         precision = float(np.finfo(self.components.mean.dtype).eps)
         return precision * np.abs(points - self._origin) + np.spacing(np.abs(points))
 
-    def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
+    def moments(self, transform: Transform = IDENTITY) -> tuple[PerDistribution, PerDistribution]:
         if transform == IDENTITY:
             mean, variance = map(self._crop, _moments(self.components))
             return self.centre + self.spread * mean, self.spread * np.sqrt(variance)
         return self.normals().moments(transform)
 
-    def whereabouts(self) -> tuple[Floats, Floats]:
+    def rough_moments(self) -> tuple[PerDistribution, PerDistribution]:
         return self.moments()
 
     def normals(self) -> Normals:
         return self.normals_at((slice(self.shape[0]), slice(self.shape[1])))
 
-    def normals_at(self, where: Any) -> Normals:
-        """Of the mixtures that `where` picks out of the grid (draw, row)."""
+    def normals_at(self, where: Selector) -> Normals:
+        """The mixtures that `where` picks, written out in float64."""
         arrays = np.broadcast_arrays(*map(np.asarray, self.components))
         weight, mean, inverse_scale = (array[where].astype(float) for array in arrays)
         weight /= weight.sum(-1, keepdims=True)
@@ -97,24 +105,27 @@ class NormalMixtures:
         return Normals.unbounded(weight, centre + self.spread * mean, self.spread / inverse_scale)
 
     def sample(
-        self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
-    ) -> Floats:
+        self, rng: np.random.Generator, draw: Picks, row: Picks
+    ) -> Float[np.ndarray, "sample"]:
         weight, mean, inverse_scale = np.broadcast_arrays(*map(np.asarray, self.components))
         used, which = np.unique(draw * self.shape[1] + row, return_inverse=True)
         # Mixture k's cumulative weights are moved to (k, k + 1], so that one search serves all.
-        ladder = np.cumsum(weight[np.divmod(used, self.shape[1])], axis=1, dtype=float)
-        ladder = ladder / ladder[:, -1:] + np.arange(len(used))[:, None]
-        rung = np.searchsorted(ladder.ravel(), which + rng.random(len(which)), side="right")
-        at = draw, row, np.minimum(rung - which * weight.shape[-1], weight.shape[-1] - 1)
+        cumulative = np.cumsum(weight[np.divmod(used, self.shape[1])], axis=1, dtype=float)
+        cumulative = cumulative / cumulative[:, -1:] + np.arange(len(used))[:, None]
+        found = np.searchsorted(cumulative.ravel(), which + rng.random(len(which)), side="right")
+        at = draw, row, np.minimum(found - which * weight.shape[-1], weight.shape[-1] - 1)
         standard = mean[at] + rng.standard_normal(len(which)) / inverse_scale[at]
         return np.broadcast_to(self.centre, self.shape)[draw, row] + self.spread * standard
 
     @property
-    def _origin(self) -> Floats:
+    def _origin(self) -> Float[np.ndarray, "*#mixture 1"]:
         """The centre, shaped to broadcast against (draw, row, point)."""
         return np.asarray(self.centre)[..., None]
 
-    def _evaluate(self, function: Callable[..., Any], points: Floats) -> list[Floats]:
+    def _evaluate(
+        self, function: Callable[[Components, AtPoints], Sequence[_AtPoints]], points: AtPoints
+    ) -> list[AtPoints]:
+        """The results of a compiled function, which is called on a fixed number of points."""
         count = points.shape[-1]
         batch = _POINTS if count > 3 else 1
         grid = self._pad(self.standardise(points), -count % batch)
@@ -123,32 +134,39 @@ class NormalMixtures:
         ]
         return [self._crop(np.dstack(result))[..., :count] for result in zip(*parts, strict=True)]
 
-    def _pad(self, points: Floats, extra: int = 0) -> NDArray[Any]:
+    def _pad(self, points: AtPoints, extra: int = 0) -> AtPoints:
+        """The points in the components' shape and precision, with `extra` more on the last axis."""
         mean, count = self.components.mean, points.shape[-1]
         grid = np.zeros((*mean.shape[:2], count + extra), mean.dtype)
         grid[: self.shape[0], : self.shape[1], :count] = points
         return grid
 
-    def _crop(self, grid: Array | NDArray[Any]) -> Floats:
+    def _crop(
+        self, grid: Float[Array | np.ndarray, "padded_draw padded_row *point"]
+    ) -> Float[np.ndarray, "draw row *point"]:
+        """A result without its padding, in float64."""
         return np.asarray(grid)[: self.shape[0], : self.shape[1]].astype(float)
 
 
-def _at_points(components: Components, points: Array) -> tuple[Array, Array, Array]:
-    """Each component's weight, height at its mean, and distance: (draw, row, point, component)."""
+def _at_points(
+    components: Components, points: _AtPoints
+) -> tuple[_ByComponent, _ByComponent, _ByComponent]:
+    """Each component's weight, its weighted density at its mean, and each point's z-score in it."""
     weight, mean, inverse_scale = (array[:, :, None] for array in components)
     distance = jnp.clip((points[..., None] - mean) * inverse_scale, -_FAR, _FAR)
     return weight, weight * inverse_scale / math.sqrt(2 * math.pi), distance
 
 
 @fused_jit
-def _logpdf(components: Components, points: Array) -> tuple[Array]:
-    """The plain sum, or where that underflows, one scaled by its largest term."""
+def _logpdf(components: Components, points: _AtPoints) -> tuple[_AtPoints]:
+    """The log density: from a plain sum, or where that underflows, by log-sum-exp."""
 
-    def scaled() -> Array:
+    def scaled() -> _AtPoints:
         _, height, z = _at_points(components, points)
         exponent = jnp.log(height) - z**2 / 2
         peak = exponent.max(-1)
-        # Recomputed terms can round to either side of their own maximum, which far out is a lot.
+        # XLA may compute the exponents twice and round them differently. Far out in a tail, one
+        # can then exceed `peak` by a lot, so the differences and their sum are both clamped.
         total = jnp.exp(jnp.minimum(exponent - peak[..., None], 0)).sum(-1)
         return jnp.where(plain < _TINY, peak + jnp.log(jnp.maximum(total, 1)), jnp.log(plain))
 
@@ -158,8 +176,12 @@ def _logpdf(components: Components, points: Array) -> tuple[Array]:
 
 
 @fused_jit
-def _log_mass(components: Components, lower: Array, upper: Array, width: Array) -> Array:
-    def log_terms() -> Array:
+def _log_mass(
+    components: Components, lower: _AtPoints, upper: _AtPoints, width: _AtPoints
+) -> _AtPoints:
+    """The log probability of each interval, by log-sum-exp over the components."""
+
+    def log_terms() -> _ByComponent:
         (weight, _, start), (*_, end) = (_at_points(components, at) for at in (lower, upper))
         scaled = width[..., None] * components.inverse_scale[:, :, None]
         return jnp.log(weight) + normal_log_mass(start, end, scaled)
@@ -172,7 +194,8 @@ def _log_mass(components: Components, lower: Array, upper: Array, width: Array) 
 
 
 @fused_jit
-def _tails(components: Components, points: Array) -> list[Array]:
+def _tails(components: Components, points: _AtPoints) -> list[_AtPoints]:
+    """The fields of `Tails`, on the scale of the components."""
     weight, height, z = _at_points(components, points)
     beyond = lax.erfc(jnp.abs(z) / math.sqrt(2)) / 2
     return sums(
@@ -183,7 +206,8 @@ def _tails(components: Components, points: Array) -> list[Array]:
 
 
 @fused_jit
-def _moments(components: Components) -> tuple[Array, Array]:
+def _moments(components: Components) -> tuple[Float[Array, "draw row"], Float[Array, "draw row"]]:
+    """The mean and the variance, on the scale of the components."""
     weight, means, inverse_scale = jnp.broadcast_arrays(*components)
     total, first = sums(weight, weight * means)
     mean = first / total

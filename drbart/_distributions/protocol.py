@@ -1,90 +1,125 @@
-"""What a family of models must offer for everything else to be computed from it."""
+"""The interface between a family of models and everything that is computed from its posterior."""
 
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from drbart._data.transform import IDENTITY, Transform
 from drbart._truncated import Truncated
-from drbart._types import Floats
+
+AtPoints = Float[np.ndarray, "#draw #row point"]
+"""Values of the response at which distributions are evaluated, or the results there."""
+
+PerDistribution = Float[np.ndarray, "draw row"]
+"""One number for each distribution, such as its mean."""
+
+Picks = Int[np.ndarray, "sample"]
+"""The draw, or the row, of the distribution that each random value is to come from."""
 
 
 class Tails(NamedTuple):
-    """The probability on each side of a point, each accurate when small, and the density there."""
+    """The probability on each side of some points, and the density at them.
 
-    below: Floats
-    above: Floats
-    density: Floats
+    Both probabilities are kept, since one minus the larger would lose the digits of the smaller.
+    """
+
+    below: AtPoints
+    above: AtPoints
+    density: AtPoints
 
 
 class Normals(NamedTuple):
-    """Arrays (draw, row, component). A component is a normal, restricted to `lower, upper`."""
+    """Mixtures of truncated normals, written out component by component in float64.
 
-    weight: Floats
-    mean: Floats
-    scale: Floats
-    lower: Floats
-    upper: Floats
+    This form serves what densities and tails cannot: moments under a transform, and export.
+    """
+
+    weight: Float[np.ndarray, "*mixture component"]
+    mean: Float[np.ndarray, "*mixture component"]
+    scale: Float[np.ndarray, "*mixture component"]
+    lower: Float[np.ndarray, "*mixture component"]
+    upper: Float[np.ndarray, "*mixture component"]
 
     @classmethod
-    def unbounded(cls, weight: Floats, mean: Floats, scale: Floats) -> Self:
+    def unbounded(
+        cls,
+        weight: Float[np.ndarray, "*mixture component"],
+        mean: Float[np.ndarray, "*mixture component"],
+        scale: Float[np.ndarray, "*mixture component"],
+    ) -> Self:
+        """Mixtures whose components are not truncated."""
         return cls(weight, *Truncated.of(mean, scale).arrays)
 
-    def moments(self, transform: Transform) -> tuple[Floats, Floats]:
-        """The mean and standard deviation once the transform is undone, each (draw, row)."""
+    @property
+    def truncated(self) -> Truncated:
+        """The components, without their weights."""
+        return Truncated(self.mean, self.scale, self.lower, self.upper)
+
+    def moments(self, transform: Transform) -> tuple[PerDistribution, PerDistribution]:
+        """Each mixture's mean and standard deviation, once the transform is undone."""
         used, (means, variances) = self.weight > 0, np.zeros((2, *self.mean.shape))
-        means[used], variances[used] = transform.moments(Truncated(*self[1:])[used])
+        means[used], variances[used] = transform.moments(self.truncated[used])
         mean = np.sum(self.weight * means, -1)
         squares = variances + (means - mean[..., None]) ** 2
         return mean, np.sqrt(np.sum(self.weight * squares, -1))
 
-    def draw(self, which: Floats, where: Floats) -> Floats:
-        """A value from each mixture, given two uniform variates (draw, row, 1) for each."""
+    def draw(
+        self, which: Float[np.ndarray, "*mixture 1"], where: Float[np.ndarray, "*mixture 1"]
+    ) -> Float[np.ndarray, "*mixture 1"]:
+        """A random value from each mixture, made from two uniform variates.
+
+        `which` chooses the component, and `where` is the level of the quantile within it.
+        """
         component = np.sum(self.weight.cumsum(-1)[..., :-1] < which, -1, keepdims=True)
-        chosen = (np.take_along_axis(array, component, -1) for array in self[1:])
+        chosen = (np.take_along_axis(array, component, -1) for array in self.truncated.arrays)
         return Truncated(*chosen).quantile(where)
 
 
 class Distributions(Protocol):
-    """A grid of distributions (draw, row). Points and results are (draw, row, point)."""
+    """A grid of continuous distributions: one for each of some posterior draws and some rows."""
 
     @property
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """The numbers of draws and of rows."""
 
-    def logpdf(self, points: Floats) -> Floats: ...
+    def logpdf(self, points: AtPoints) -> AtPoints: ...
 
-    def tails(self, points: Floats) -> Tails: ...
+    def tails(self, points: AtPoints) -> Tails: ...
 
-    def log_mass(self, lower: Floats, upper: Floats) -> Floats:
+    def log_mass(self, lower: AtPoints, upper: AtPoints) -> AtPoints:
         """The log probability of each interval, however narrow or far out. Ends may be infinite."""
 
-    def resolution(self, points: Floats) -> Floats:
-        """The least change in each point that `tails` can be relied on to notice."""
+    def resolution(self, points: AtPoints) -> AtPoints:
+        """The smallest change in each point that `tails` does not lose to rounding."""
 
-    def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
-        """The mean and standard deviation once the transform is undone, each (draw, row)."""
+    def moments(self, transform: Transform = IDENTITY) -> tuple[PerDistribution, PerDistribution]:
+        """The mean and the standard deviation, once the transform is undone."""
 
-    def whereabouts(self) -> tuple[Floats, Floats]:
-        """A cheap centre and spread, each (draw, row), from which to start a search.
+    def rough_moments(self) -> tuple[PerDistribution, PerDistribution]:
+        """A centre and a spread that are cheap to compute, from which to start a search.
 
         The root mean square distance from that centre is at most twice that spread.
         """
 
-    def normals(self) -> Normals: ...
+    def normals(self) -> Normals:
+        """The same distributions, written out as arrays (draw, row, component)."""
 
     def sample(
-        self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
-    ) -> Floats:
-        """One value from the distribution at each pair of indices."""
+        self, rng: np.random.Generator, draw: Picks, row: Picks
+    ) -> Float[np.ndarray, "sample"]:
+        """One random value from the distribution at each pair of indices."""
 
 
 class Conditionals(Protocol):
-    """The posterior's distributions at some rows, built a block at a time."""
+    """A posterior's distributions at some rows. They are built in blocks, to bound memory."""
 
     @property
     def components(self) -> int:
-        """The size of one distribution, in mixture components."""
+        """The number of mixture components in one distribution, which sets the size of a block."""
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Distributions:
-        """`padded` is the shape to compute at, so that few shapes are compiled."""
+        """The distributions of these draws at these rows.
+
+        `padded` is the shape (draws, rows) to compute at, so that few shapes are compiled.
+        """

@@ -1,41 +1,57 @@
-"""A normal mixture times a step function, as a normal mixture again.
+"""A normal mixture times a step function, which is how survey weights change a distribution.
 
-Each component of the product is replaced by the normal that has its mass, mean and variance. So
-the whole keeps its exact mean and variance, and small steps leave no edges in the density. A large
-step would be smeared, which moves probability across it, so those are taken out first and applied
-exactly, by `Stepped`.
+Small steps are applied by `reweighted`. It replaces each component of the product by the normal
+that has its mass, mean and variance, so the whole keeps its exact mean and variance, and the
+density stays smooth. That would smear a large step and move probability across it, so
+`large_steps` takes those out first, and `Stepped` applies them exactly.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.mixture import Components
-from drbart._distributions.protocol import Distributions, Normals, Tails
-from drbart._truncated import Truncated
-from drbart._types import Floats
+from drbart._distributions.protocol import (
+    AtPoints,
+    Distributions,
+    Normals,
+    PerDistribution,
+    Picks,
+    Tails,
+)
 
 _FAR = 30.0
-"""A standard score beyond which a normal has no mass to speak of."""
+"""A z-score beyond which a normal's probability is negligible."""
 
 _LEAST_SHARE = 1e-6
 _LEAST_NARROWING = 1e-2
-"""Bounds on a component's new mass and variance, relative to the old, against rounding errors."""
+"""Floors on a component's new mass and variance, relative to the old, against rounding errors."""
 
 _MOST_STEPS, _LARGE_STEP = 4, 0.5
-"""How many steps are taken out, and the least change of the log height for which one is."""
+"""The most steps that are applied exactly, and the least change in log height that is large."""
+
+_SAMPLES = 4096
+"""How many random values `Stepped` draws at a time, since each needs a copy of its mixture."""
+
+_ByComponent = Float[Array, "row component"]
+_Totals = tuple[_ByComponent, _ByComponent, _ByComponent, _ByComponent]
 
 
-def large_steps(edges: Array, log_heights: Array) -> tuple[Array, Array, Array]:
-    """The log heights (cell, row) without their largest steps; and the edges and the changes of
-    those, each (step, row). Where there are too few large steps, the others have no change."""
+def large_steps(
+    edges: Float[Array, "cell-1 row"], log_heights: Float[Array, "cell row"]
+) -> tuple[Float[Array, "cell row"], Float[Array, "step row"], Float[Array, "step row"]]:
+    """Take the largest steps out of each row's step function.
+
+    Returns:
+        The log heights that remain, where each large step lies, and its jump in log height. A row
+        with fewer large steps than the most has jumps of zero in place of the rest.
+    """
     cell, knots, jumps = jnp.arange(len(log_heights))[:, None], [], []
     for _ in range(_MOST_STEPS):
         changes = jnp.diff(log_heights, axis=0)
@@ -48,13 +64,21 @@ def large_steps(edges: Array, log_heights: Array) -> tuple[Array, Array, Array]:
     return log_heights, jnp.concatenate(knots), jnp.concatenate(jumps)
 
 
-def reweighted(mixture: Components, edges: Array, heights: Array) -> Components:
-    """For mixtures (row, component). The function is `heights` (cell, row) between the `edges`
-    (cell - 1, row), which increase."""
+def reweighted(
+    mixture: Components, edges: Float[Array, "cell-1 row"], heights: Float[Array, "cell row"]
+) -> Components:
+    """One draw's mixtures times a step function, with each component matched by its moments.
+
+    The function takes the values `heights` in the cells between the `edges`, which increase.
+    """
     weight, mean, inverse_scale = mixture
 
-    def add(totals: Any, step: Any) -> tuple[Any, None]:
-        """Sum by parts, outward from the component's own cell, so that tails keep their digits."""
+    def add(totals: _Totals, step: tuple[Float[Array, "row"], ...]) -> tuple[_Totals, None]:
+        """Add one edge's terms to each component's mass and first two moments of the z-score.
+
+        `own` becomes the height at the component's mean. Each edge then corrects the mass by its
+        change in height times the normal's tail beyond it, so that small tails keep their digits.
+        """
         own, mass, first, second = totals
         edge, before, after = (array[:, None] for array in step)
         score = jnp.clip((edge - mean) * inverse_scale, -_FAR, _FAR)
@@ -84,20 +108,25 @@ def reweighted(mixture: Components, edges: Array, heights: Array) -> Components:
 
 @dataclass(frozen=True)
 class Stepped:
+    """`Distributions` whose density is that of `plain` times a function with a few steps.
+
+    The knots cut the line into pieces, on each of which the function is constant.
+    """
+
     plain: Distributions
-    knots: Floats
-    """(draw, row, step), in increasing order. A step that is not used lies at infinity."""
-    jumps: Floats
-    """(draw, row, step): the log of the factor by which the density changes at each knot."""
+    knots: Float[np.ndarray, "draw row step"]
+    """Where the steps lie, in increasing order. A step that is not used lies at infinity."""
+    jumps: Float[np.ndarray, "draw row step"]
+    """The log of the factor by which the density changes at each knot."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.plain.shape
 
-    def logpdf(self, points: Floats) -> Floats:
+    def logpdf(self, points: AtPoints) -> AtPoints:
         return self.plain.logpdf(points) + np.log(self._height_at(points))
 
-    def tails(self, points: Floats) -> Tails:
+    def tails(self, points: AtPoints) -> Tails:
         at = self.plain.tails(points)
         below, above = np.zeros((2, *at.below.shape))
         for piece in range(self._heights.shape[-1]):
@@ -108,7 +137,7 @@ class Stepped:
         total = below + above
         return Tails(below / total, above / total, at.density * self._height_at(points))
 
-    def log_mass(self, lower: Floats, upper: Floats) -> Floats:
+    def log_mass(self, lower: AtPoints, upper: AtPoints) -> AtPoints:
         result = np.full(np.broadcast_shapes((*self.shape, 1), lower.shape, upper.shape), -np.inf)
         for piece in range(self._heights.shape[-1]):
             start = np.maximum(lower, self._ends[..., [piece]])
@@ -119,46 +148,48 @@ class Stepped:
                 result = np.logaddexp(result, part)
         return np.minimum(result, 0)
 
-    def resolution(self, points: Floats) -> Floats:
+    def resolution(self, points: AtPoints) -> AtPoints:
         return self.plain.resolution(points)
 
-    def moments(self, transform: Transform = IDENTITY) -> tuple[Floats, Floats]:
+    def moments(self, transform: Transform = IDENTITY) -> tuple[PerDistribution, PerDistribution]:
         return self.normals().moments(transform)
 
-    def whereabouts(self) -> tuple[Floats, Floats]:
-        """The density is nowhere more than the plain one times the greatest height."""
-        centre, spread = self.plain.whereabouts()
+    def rough_moments(self) -> tuple[PerDistribution, PerDistribution]:
+        """The plain centre, and the plain spread widened by a bound.
+
+        The density is at most the plain one times the function's greatest height.
+        """
+        centre, spread = self.plain.rough_moments()
         return centre, spread * np.sqrt(self._heights.max(-1))
 
     def normals(self) -> Normals:
-        """Each component is cut at every knot."""
-        weight, *arrays = self.plain.normals()
-        whole, pieces = Truncated(*arrays), []
+        """The mixtures, with each component cut in pieces at the knots."""
+        plain = self.plain.normals()
+        whole, pieces = plain.truncated, []
         for piece in range(self._heights.shape[-1]):
             part = whole.within(self._ends[..., [piece]], self._ends[..., [piece + 1]])
-            used, share = (part.lower < part.upper) & (weight > 0), np.zeros(weight.shape)
-            share[used] = np.exp(part[used].log_mass - whole.log_mass[used])
-            pieces.append([weight * share * self._heights[..., [piece]], *part.arrays])
+            share = whole.share(part, where=plain.weight > 0)
+            pieces.append([plain.weight * share * self._heights[..., [piece]], *part.arrays])
         weight, *arrays = np.concatenate(pieces, -1)
         return Normals(weight / weight.sum(-1, keepdims=True), *arrays)
 
     def sample(
-        self, rng: np.random.Generator, draw: NDArray[np.intp], row: NDArray[np.intp]
-    ) -> Floats:
+        self, rng: np.random.Generator, draw: Picks, row: Picks
+    ) -> Float[np.ndarray, "sample"]:
         normals, values = self.normals(), np.empty(len(draw))
-        for run in np.array_split(np.arange(len(draw)), len(draw) // 4096 + 1):
+        for run in np.array_split(np.arange(len(draw)), len(draw) // _SAMPLES + 1):
             mixtures = Normals(*(array[draw[run], row[run]] for array in normals))
             values[run] = mixtures.draw(*rng.random((2, len(run), 1)))[:, 0]
         return values
 
     @cached_property
-    def _ends(self) -> Floats:
-        """(draw, row, piece + 1)"""
+    def _ends(self) -> Float[np.ndarray, "draw row piece+1"]:
+        """The ends of the pieces: the knots, between minus and plus infinity."""
         return np.pad(self.knots, [(0, 0), (0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
 
     @cached_property
-    def _at_ends(self) -> Floats:
-        """(2, draw, row, piece + 1): the plain probability below each end, and above it."""
+    def _at_ends(self) -> Float[np.ndarray, "2 draw row piece+1"]:
+        """The plain probability below each end, and that above it."""
         below, above, _ = self.plain.tails(self.knots)
         widths = [(0, 0), (0, 0), (1, 1)]
         return np.stack(
@@ -169,24 +200,27 @@ class Stepped:
         )
 
     @cached_property
-    def _masses(self) -> Floats:
-        """(draw, row, piece): the plain probability of each."""
+    def _masses(self) -> Float[np.ndarray, "draw row piece"]:
+        """The plain probability of each piece."""
         return np.maximum(_between(self._at_ends[..., :-1], self._at_ends[..., 1:]), 0)
 
     @cached_property
-    def _heights(self) -> Floats:
-        """(draw, row, piece): the function, scaled so that the product integrates to one."""
+    def _heights(self) -> Float[np.ndarray, "draw row piece"]:
+        """The step function on each piece, scaled so that the product integrates to one."""
         heights = np.exp(np.pad(np.cumsum(self.jumps, -1), [(0, 0), (0, 0), (1, 0)]))
         return heights / np.sum(heights * self._masses, -1, keepdims=True)
 
-    def _height_at(self, points: Floats) -> Floats:
+    def _height_at(self, points: AtPoints) -> AtPoints:
         piece = np.sum(points[..., None] > self.knots[:, :, None], -1)
         return np.take_along_axis(self._heights, piece, -1)
 
 
-def _between(start: Floats | tuple[Floats, ...], end: Floats | tuple[Floats, ...]) -> Floats:
-    """The probability between two points, from what lies below and above each.
+_BelowAndAbove = Float[np.ndarray, "2 draw row #point"] | tuple[AtPoints, AtPoints]
 
-    It is taken from the smaller tail, which has more digits.
+
+def _between(start: _BelowAndAbove, end: _BelowAndAbove) -> AtPoints:
+    """The probability between two points, from the probabilities below and above each.
+
+    It is taken from the smaller tail, which has more correct digits.
     """
     return np.where(end[0] < start[1], end[0] - start[0], start[1] - end[1])

@@ -28,7 +28,7 @@ from drbart._drbart.warm import warm_states
 from drbart._errors import DataWarning, partial_fits, warn
 from drbart._models.settings import draws_in
 from drbart._results.arrays import from_dataset, to_dataset
-from drbart._results.weight_check import check_weighted_shares
+from drbart._results.data_checks import check_weighted_shares
 from drbart._run.checkpoint import Checkpoint
 from drbart._run.convergence import Stage, growing_stages, run_until_converged, sweep_cap
 from drbart._run.keys import chain_keys

@@ -105,7 +105,7 @@ class TailLimits:
         transform, stretch = self.pilot.problem.training.transform, 1.0
         if isinstance(transform, Warped):
             stretch = max(transform.stretch[-1 if side > 0 else 0] for side in self.reaches)
-        return Damped(mixtures, by_side.get(-1), by_side.get(1), _RATE * stretch)
+        return Damped(mixtures, by_side, _RATE * stretch)
 
     def to_dataset(self) -> xr.Dataset:
         columns = zip(Reach._fields, np.transpose(list(self.reaches.values())), strict=True)

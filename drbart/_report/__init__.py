@@ -11,7 +11,7 @@ from drbart._report.sections import Section, sections
 from drbart._report.verdicts import on_calibration, on_convergence
 from drbart._results.arviz import FEWEST_LOO_DRAWS
 from drbart._results.calibration import calibration
-from drbart._results.fit import Fit, facts
+from drbart._results.fit import Fit, FitInternals
 from drbart._tables.sheet import Table
 
 
@@ -34,15 +34,15 @@ def write_report(
     fit: Fit, path: PathLike, data: Table | None, first: Sequence[Section] = ()
 ) -> None:
     check_writable(path)
-    chains, draws = fit._shape
-    judged = data is not None or chains * draws >= FEWEST_LOO_DRAWS
+    internals = FitInternals(fit)
+    judged = data is not None or internals.draws >= FEWEST_LOO_DRAWS
     found = calibration(fit, data) if judged else None
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = environment.from_string((files(__name__) / "page.html").read_text("utf-8"))
     page = template.render(
         response=fit.model.response,
-        verdicts=[on_convergence(fit), on_calibration(found)],
-        facts=facts(fit.model, fit._training, fit._posterior),
+        verdicts=[on_convergence(internals), on_calibration(found)],
+        facts=internals.facts,
         sections=[*first, *sections(fit, found)],
         formula=fit.model._formula(),
     )

@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 
 from drbart import plots
 from drbart._results.calibration import Calibration
-from drbart._results.fit import Fit
-from drbart._results.prediction import Prediction
-from drbart._results.query import Query
+from drbart._results.fit import Fit, FitInternals
+from drbart._results.prediction import Prediction, query_of
 from drbart.plots._checks import draw_calibration
 from drbart.plots._rows import Slice, describe_value
 from drbart.plots._style import axes_for
@@ -47,11 +46,12 @@ def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
         text = "Where responses fell in their predicted distributions. The bars should be level: a"
         text += " U means that predictions are too narrow, a hump too wide, and a slope biased."
         yield Section("Calibration", text, [_picture("A histogram of PIT values", draw)])
-    used = [covariate.name for covariate in fit._training.codebook if covariate.kind != "unused"]
+    internals = FitInternals(fit)
+    used = [
+        covariate.name for covariate in internals.training.codebook if covariate.kind != "unused"
+    ]
     if not used:
-        prediction = Prediction(
-            Query.at(fit._posterior, fit._training, fit._training.covariates[:1])
-        )
+        prediction = Prediction(internals.query(internals.training.covariates[:1]))
         yield Section(f"The distribution of {response}", "", _curves(prediction))
         return
     importance = fit.importance()
@@ -104,8 +104,8 @@ def _along(fit: Fit, name: str) -> list[Picture]:
     rows = _contrasting_rows(along)
 
     def at(which: NDArray[np.intp]) -> Prediction:
-        covariates = along.prediction._target.covariates.values[which]
-        return Prediction(Query.at(fit._posterior, fit._training, covariates, 400))
+        covariates = query_of(along.prediction).covariates.values[which]
+        return Prediction(FitInternals(fit).query(covariates, 400))
 
     pictures += _curves(at(rows))
     if len(rows) > 1:

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from drbart._results.calibration import Calibration
-from drbart._results.fit import Fit
+from drbart._results.fit import FitInternals
 from drbart._results.mixing import MAX_RHAT, MIN_ESS, mixing
 
 _SIGNIFICANCE = 0.01
@@ -20,8 +20,8 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def on_convergence(fit: Fit) -> Verdict:
-    state, longer = mixing(fit._posterior, fit._training), "Run longer, with fit.extend()."
+def on_convergence(fit: FitInternals) -> Verdict:
+    state, longer = mixing(fit.posterior, fit.training), "Run longer, with fit.extend()."
     if state is None:
         return Verdict("bad", "The chains are too short to judge.", longer)
     figures = (
@@ -63,6 +63,6 @@ def on_calibration(found: Calibration | None) -> Verdict:
     )
 
 
-def _divergences(fit: Fit) -> int:
-    stats = fit._posterior.groups()["sample_stats"]
+def _divergences(fit: FitInternals) -> int:
+    stats = fit.posterior.groups()["sample_stats"]
     return int(stats["diverging"].sum()) if "diverging" in stats else 0

@@ -1,4 +1,4 @@
-"""All that touches ArviZ, whose two generations hold a fit in different containers."""
+"""Every call of ArviZ, whose interface before version 1.0 differs from the one since."""
 
 import warnings
 from collections.abc import Mapping
@@ -7,24 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 from scipy.special import softmax
-
-from drbart._types import Floats
 
 FEWEST_LOO_DRAWS = 50
 
 
 class LeftOut(NamedTuple):
-    log_density: Floats
+    """The result of leave-one-out cross-validation by Pareto-smoothed importance sampling."""
+
+    log_density: Float[np.ndarray, "row"]
+    """Each row's log predictive density, given the other rows."""
     parameters: float
+    """The effective number of parameters."""
     unreliable: int
     """How many rows have too high a Pareto k."""
 
 
 def _arviz() -> ModuleType:
     with warnings.catch_warnings():
-        # The old generation announces the new one on import.
+        # Importing an ArviZ before 1.0 warns that the interface will change.
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
     module: ModuleType = arviz
@@ -36,7 +38,7 @@ def _is_old() -> bool:
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """An `InferenceData` before ArviZ 1.0, and a `DataTree` since."""
+    """The groups as an `InferenceData` before ArviZ 1.0, and a `DataTree` since."""
     tree = xr.DataTree.from_dict(dict(groups))
     return _arviz().from_datatree(tree) if _is_old() else tree
 
@@ -52,7 +54,7 @@ def rhat_and_ess(draws: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
 
 
 def leave_one_out(posterior: xr.Dataset, log_likelihood: xr.Dataset) -> LeftOut:
-    """`az.loo`, without its warnings."""
+    """The result of `az.loo`, without its warnings."""
     likelihood = log_likelihood.map(lambda own: own.copy(data=_untied(own.values, 2)))
     data = inference_data({"posterior": posterior, "log_likelihood": likelihood})
     with warnings.catch_warnings(action="ignore"):
@@ -61,8 +63,10 @@ def leave_one_out(posterior: xr.Dataset, log_likelihood: xr.Dataset) -> LeftOut:
     return LeftOut(pointwise.values, float(parameters), int(np.sum(~(loo.pareto_k <= loo.good_k))))
 
 
-def leave_out_weights(log_likelihood: Floats) -> tuple[Floats, NDArray[np.bool_]]:
-    """The weights (draw, row) that leave each row out, and which rows' cannot be trusted."""
+def leave_out_weights(
+    log_likelihood: Float[np.ndarray, "draw row"],
+) -> tuple[Float[np.ndarray, "draw row"], Bool[np.ndarray, "row"]]:
+    """The importance weights that leave each row out, and the rows whose Pareto k is too high."""
     log_weights = -_untied(log_likelihood, 1).T
     with warnings.catch_warnings(action="ignore"):
         if _is_old():
@@ -75,9 +79,14 @@ def leave_out_weights(log_likelihood: Floats) -> tuple[Floats, NDArray[np.bool_]
     return softmax(log_weights, axis=1).T, ~(k <= good)
 
 
-def _untied(log_likelihood: NDArray[Any], axes: int) -> Floats:
-    """Moved by next to nothing along its first axes, the draws. ArviZ cannot smooth a tied tail,
-    which a chain that repeats a draw gives, as does a row that all draws agree on."""
+def _untied(
+    log_likelihood: Float[np.ndarray, "*draw row"], axes: int
+) -> Float[np.ndarray, "*draw row"]:
+    """The log-likelihood with its ties broken, by a negligible ramp along the `axes` of draws.
+
+    ArviZ cannot fit a Pareto tail to tied values. Ties arise when a chain repeats a draw, and at a
+    row on which all the draws agree.
+    """
     draws = log_likelihood.shape[:axes]
     ramp = np.linspace(0, 1e-9, int(np.prod(draws))).reshape(*draws, 1)
     return log_likelihood + ramp * (1 + np.abs(log_likelihood))

@@ -1,29 +1,40 @@
-"""Credible bands from any labelled array of draws."""
+"""Credible bands from any labelled array of draws.
+
+A pointwise band is two quantiles at each point. A simultaneous band widens it. At each point, the
+draws beyond an upper and a lower quantile form two tails, each with a start and a length. The band
+ends at the same multiple of that length beyond the start, at every point and on both sides. The
+multiple is chosen by cross-validation, so that the band holds the wanted share of whole curves.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Shaped
 
 from drbart._distributions.blocks import runs
 from drbart._errors import ConvergenceWarning, InputError, listing, probability, suggest, warn
-from drbart._types import Floats
 
 _DRAWS = ["chain", "draw"]
 _BLOCK_VALUES = 2**18
 _FOLDS = 4
 _LARGEST_MULTIPLE = 30
+
 _SIDES = np.array([-1.0, 1.0]).reshape(2, 1, 1, 1)
+"""Signs along the axis `end`. The lower tail is treated as the upper tail of the negated draws."""
 
 _TAIL = 0.1
 """The share of the draws at a point that make up each of its tails, for a level of 80% or more."""
 
 _FEWEST_OUTSIDE = 10
 """How many independent draws must fall outside a band for its level to be known well enough."""
+
+_Block = Float[np.ndarray, "curve point draw"]
+_Limits = Float[np.ndarray, "end curve point"]
+_Distances = Float[np.ndarray, "curve draw"]
 
 
 def band(
@@ -83,9 +94,10 @@ def band(
 class _Curves:
     """An array seen as (curve, point, draw), and read in blocks so that it is never copied."""
 
-    values: NDArray[Any]
-    """With the dimensions that tell curves apart, then those along a curve, then the draws'."""
+    values: Shaped[np.ndarray, "..."]
+    """Its axes are those that tell curves apart, then those along a curve, then chain and draw."""
     count: int
+    """The number of curves."""
     points: int
     draws: int
 
@@ -93,8 +105,8 @@ class _Curves:
         """The curves, as many at a time as fit in one block."""
         return runs(self.count, max(_BLOCK_VALUES // max(self.points * self.draws, 1), 1))
 
-    def blocks(self, group: slice) -> Iterator[tuple[slice, Floats]]:
-        """Each run of points, with the group's values there: (curve, point, draw)."""
+    def blocks(self, group: slice) -> Iterator[tuple[slice, _Block]]:
+        """Each slice of the points, with the values there of the curves in `group`."""
         for run in runs(self.points, max(_BLOCK_VALUES // self.draws, 1)):
             first = (group.start * self.points + run.start) * self.draws
             shape = group.stop - group.start, run.stop - run.start, self.draws
@@ -104,8 +116,8 @@ class _Curves:
             )
 
 
-def _pointwise(curves: _Curves, prob: float) -> Floats:
-    """The lower and upper ends of equal-tailed intervals: (end, curve, point)."""
+def _pointwise(curves: _Curves, prob: float) -> _Limits:
+    """The lower and upper ends of equal-tailed intervals."""
     limits = np.empty((2, curves.count, curves.points))
     for group in curves.groups():
         for run, block in curves.blocks(group):
@@ -117,12 +129,8 @@ def _pointwise(curves: _Curves, prob: float) -> Floats:
     return limits
 
 
-def _widen(limits: Floats, curves: _Curves, prob: float) -> None:
-    """Widen `limits` (end, curve, point) in place, until they hold whole curves of new draws.
-
-    At every point, each end lies the same number of its tail's lengths beyond the tail's start.
-    That number is found on draws that had no part in measuring the tails.
-    """
+def _widen(limits: _Limits, curves: _Curves, prob: float) -> None:
+    """Widen pointwise `limits` in place, until they hold the share `prob` of whole new curves."""
     trusted, share = True, max(_TAIL, (1 - prob) / 2)
     for group in curves.groups():
         distances = np.zeros((group.stop - group.start, curves.draws))
@@ -136,7 +144,7 @@ def _widen(limits: Floats, curves: _Curves, prob: float) -> None:
         for run, block in curves.blocks(group):
             start, length = _tails(block, share)
             lower, upper = _SIDES * (start + multiple[:, None, None] * length)
-            # What is never negative, like a density, or is always a probability, stays so.
+            # If all the draws are above zero, or are probabilities, the band keeps that range.
             lower = np.maximum(lower[..., 0], np.where(positive, 0, -np.inf))
             upper = np.minimum(upper[..., 0], np.where(positive & at_most_one, 1, np.inf))
             limits[0, group, run] = np.minimum(limits[0, group, run], lower)
@@ -151,22 +159,24 @@ def _widen(limits: Floats, curves: _Curves, prob: float) -> None:
         )
 
 
-def _tails(block: Floats, share: float) -> tuple[Floats, Floats]:
-    """Where each point's two tails start, and their lengths, each (end, curve, point, 1).
+def _tails(
+    block: _Block, share: float
+) -> tuple[Float[np.ndarray, "end curve point 1"], Float[np.ndarray, "end curve point 1"]]:
+    """Where each point's two tails start, and their lengths. Each holds `share` of the draws.
 
-    The lower tail is that of the negated draws. A length is the root mean square of the draws'
-    excess over the start, so a skewed quantity gets a skewed band.
+    A length is the root mean square of the draws' excess over the start. The two tails have their
+    own lengths, so a skewed quantity gets a skewed band.
     """
     start = _SIDES * np.quantile(block, [share, 1 - share], axis=-1, keepdims=True)
     excess = np.maximum(_SIDES * block - start, 0)
-    # Far out, a density is so small that its square would be zero.
+    # Scale before squaring, since the square of a density far out in a tail would underflow.
     largest = excess.max(-1, keepdims=True)
     excess /= np.where(largest > 0, largest, 1)
     return start, largest * np.sqrt(np.mean(excess**2, -1, keepdims=True))
 
 
-def _held_out_distances(block: Floats, share: float) -> Floats:
-    """How many tail lengths each draw lies out at its worst point: (curve, draw).
+def _held_out_distances(block: _Block, share: float) -> _Distances:
+    """How many tail lengths each draw lies beyond a tail's start, at its most extreme point.
 
     The tails are measured without the draw's fold. Folds are runs of consecutive draws, since
     a draw's neighbours in its chain are much like it. With four chains, each is one fold.
@@ -181,7 +191,9 @@ def _held_out_distances(block: Floats, share: float) -> Floats:
     return distances
 
 
-def _multiple(distances: Floats, prob: float) -> tuple[Floats, NDArray[np.bool_]]:
+def _multiple(
+    distances: _Distances, prob: float
+) -> tuple[Float[np.ndarray, "curve"], Bool[np.ndarray, "curve"]]:
     """For each curve, the distance that new draws stay within, and whether it is known well."""
     curves, draws = distances.shape
     ordered = np.sort(distances, axis=1)
@@ -189,15 +201,16 @@ def _multiple(distances: Floats, prob: float) -> tuple[Floats, NDArray[np.bool_]
     # Of n independent draws, a new one falls below the k-th with probability k / (n + 1).
     rank = np.minimum(np.ceil(prob * (1 + 1 / effective) * draws), draws).astype(int)
     multiple = ordered[np.arange(curves), rank - 1]
-    # No draw is over √n lengths out of a tail that it helped to measure. Where a few draws dwarf
-    # the rest, as far out in a density, held-out ones can be, and would ask for an endless band.
+    # A draw lies at most √n lengths out in a tail that it helped to measure. A held-out draw has
+    # no such bound: where a few draws dwarf the rest, as far out in a density, the multiple could
+    # be enormous. So it is capped, and then counts as not known.
     limit = max(math.sqrt(draws), _LARGEST_MULTIPLE)
     known = (effective >= _draws_needed(prob)) & (multiple <= limit)
     return np.minimum(multiple, limit), known
 
 
-def _effective_size(outside: NDArray[np.bool_]) -> Floats:
-    """How many independent draws would tell the share outside as well. `outside`: (curve, draw)."""
+def _effective_size(outside: Bool[np.ndarray, "curve draw"]) -> Float[np.ndarray, "curve"]:
+    """The effective sample size for estimating the share of draws that fall outside the band."""
     from numpyro.diagnostics import effective_sample_size
 
     draws = outside.shape[1]

@@ -1,19 +1,18 @@
-"""One table that ranks fits by how well they foresee rows that they have not seen."""
+"""One table that ranks fits by how well they predict rows that they have not seen."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from drbart._errors import ConvergenceWarning, InputError, listing, probability, warn
 from drbart._results.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
-from drbart._results.fit import Fit
+from drbart._results.fit import Fit, FitInternals
 from drbart._results.idata import row_runs
 from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, signature
 from drbart._tables.sheet import Table, open_table
-from drbart._types import Floats
 
 
 def compare(
@@ -46,15 +45,16 @@ def compare(
             'Give a dict of fits by name, such as {"trees": fit, "mixture": other}, or a dict of '
             "tables from cross_validate, but not both kinds."
         )
-    _check_same_rows(fits)
+    internals = {name: FitInternals(fit) for name, fit in fits.items()}
+    _check_same_rows(internals)
     if data is None:
-        return _leave_one_out(fits)
+        return _leave_one_out(internals)
     sheet = open_table(data)
     return _held_out({name: fit.score(sheet) for name, fit in fits.items()}, prob)
 
 
-def _check_same_rows(fits: Mapping[str, Fit]) -> None:
-    (first, reference), *others = ((name, fit._training.response) for name, fit in fits.items())
+def _check_same_rows(fits: Mapping[str, FitInternals]) -> None:
+    (first, reference), *others = ((name, fit.training.response) for name, fit in fits.items())
     for name, response in others:
         ends = (response.lower, reference.lower), (response.upper, reference.upper)
         if not all(np.array_equal(*pair) for pair in ends):
@@ -65,19 +65,20 @@ def _check_same_rows(fits: Mapping[str, Fit]) -> None:
             )
 
 
-def _leave_one_out(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    if few := [name for name, fit in fits.items() if np.prod(fit._shape) < FEWEST_LOO_DRAWS]:
+def _leave_one_out(fits: Mapping[str, FitInternals]) -> pd.DataFrame:
+    """The table of `compare`, by leave-one-out on the training rows."""
+    if few := [name for name, fit in fits.items() if fit.draws < FEWEST_LOO_DRAWS]:
         raise InputError(
             f"Leave-one-out needs at least {FEWEST_LOO_DRAWS} draws, and {listing(few)} has "
             "fewer. Run longer, or pass held-out rows as data=."
         )
     for name, fit in fits.items():
-        if fit._training.copies is not None and (fit._training.copies != 1).any():
+        if fit.training.copies is not None and (fit.training.copies != 1).any():
             raise InputError(
                 f"{name!r} was saved by an earlier drbart, which fitted copies of weighted rows, "
                 "so no row can be left out of it. Fit it again, or pass held-out rows as data=."
             )
-    weights = _common_weights({name: fit._training.weights for name, fit in fits.items()})
+    weights = _common_weights({name: fit.training.weights for name, fit in fits.items()})
     results = {name: _left_out(fit) for name, fit in fits.items()}
     order = sorted(results, key=lambda name: -np.mean(weights * results[name].log_density))
     pointwise = np.array([results[name].log_density for name in order])
@@ -94,15 +95,17 @@ def _leave_one_out(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return table
 
 
-def _left_out(fit: Fit) -> LeftOut:
-    posterior, likelihood = fit._groups["posterior"], fit._log_likelihood
-    runs = row_runs(math.prod(fit._shape), len(fit._training))
+def _left_out(fit: FitInternals) -> LeftOut:
+    """One fit's leave-one-out, a slice of the rows at a time so that a large fit has room."""
+    posterior, likelihood = fit.groups["posterior"], fit.log_likelihood
+    runs = row_runs(fit.draws, len(fit.training))
     parts = (leave_one_out(posterior, likelihood.isel(row=run)) for run in runs)
     log_densities, parameters, unreliable = zip(*parts, strict=True)
     return LeftOut(np.concatenate(log_densities), sum(parameters), sum(unreliable))
 
 
 def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
+    """The table of `compare`, from each fit's scores of the same held-out rows."""
     first, reference = next(iter(scores.items()))
     for name, table in scores.items():
         if not set(COLUMNS) <= set(table.columns) or len(table) < 2:
@@ -127,15 +130,15 @@ def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
     log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)
     covered = (np.abs(pit - 0.5) <= prob / 2).astype(float)
     columns = _summary("log_density", log_density, weights)
-    # A censored row's CRPS rewards a tail that is piled on its bound. A proper one would need
-    # the bounds that the other rows would have had, which a table does not hold.
+    # A censored row's CRPS rewards a distribution that piles its tail on the censoring bound. A
+    # proper score would need the uncensored rows' bounds too, which a table does not hold.
     if not any(CENSORED in table.columns for table in scores.values()):
         columns |= _summary("crps", crps, weights)
     return pd.DataFrame(columns | _summary("coverage", covered, weights), order)
 
 
-def _common_weights(given: Mapping[str, ArrayLike | None]) -> Floats:
-    """The survey weights of the fits that have any, with a mean of one; or else a plain one."""
+def _common_weights(given: Mapping[str, ArrayLike | None]) -> Float[np.ndarray, "*row"]:
+    """The survey weights that the fits share, scaled to a mean of one; the number 1 if none has."""
     found = {name: np.asarray(own, float) for name, own in given.items() if own is not None}
     if not all(np.isfinite(own).all() and own.min() >= 0 < own.max() for own in found.values()):
         raise InputError("The rows' weights must not be negative, and some must be above zero.")
@@ -148,8 +151,10 @@ def _common_weights(given: Mapping[str, ArrayLike | None]) -> Floats:
     return first
 
 
-def _summary(name: str, pointwise: Floats, weights: Floats) -> dict[str, Floats]:
-    """Means over the rows (last axis) of a measure and of its difference from the first fit's."""
+def _summary(
+    name: str, pointwise: Float[np.ndarray, "fit row"], weights: Float[np.ndarray, "*row"]
+) -> dict[str, Float[np.ndarray, "fit"]]:
+    """The columns of a measure: its mean, its difference from the first fit's, and their errors."""
     columns = {}
     for label, values in (name, pointwise), (f"{name}_diff", pointwise - pointwise[0]):
         mean = columns[label] = np.mean(weights * values, 1)

@@ -1,5 +1,6 @@
 """The result of fitting any model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from drbart._data.new_rows import open_new_table
 from drbart._data.response import known_rows, read_response
@@ -39,7 +41,6 @@ from drbart._spec.model import ModelSpec
 from drbart._spec.parts import Censoring
 from drbart._spec.spelling import printable
 from drbart._tables.sheet import Sheet, Table
-from drbart._types import Floats
 
 
 class Fit:
@@ -63,7 +64,11 @@ class Fit:
         )
 
     def _repr_html_(self) -> str:
-        return summary_html(self._model, self._training, self._posterior)
+        state, verdict = mixing(self._posterior, self._training), "too few draws to tell"
+        if state is not None:
+            verdict = "yes" if state.converged else "no"
+            verdict += f" (R-hat up to {state.rhat:.3f}, ESS at least {state.ess:,.0f})"
+        return _html_table(FitInternals(self).facts | {"Converged": verdict})
 
     @property
     def model(self) -> ModelSpec:
@@ -93,7 +98,7 @@ class Fit:
         return Prediction(Query.read(self._posterior, self._training, data, draws))
 
     def score(self, data: Table, *, seed: int = 0) -> pd.DataFrame:
-        """How well the pooled predictive foresees each row's response.
+        """How well the posterior predictive distribution predicts each row's response.
 
         Args:
             data: Rows with the covariates, and a response or bounds on it.
@@ -111,8 +116,8 @@ class Fit:
         response = read_response(sheet, self._model, self._censoring_in(sheet))
         rows = known_rows(response, self._model)
         response = replace(response[rows], resolution=self._training.response.resolution)
-        target = Query.read(self._posterior, self._training, sheet, rows=rows)
-        return scores(Prediction(target), response, seed, self._weights_in(sheet, rows))
+        query = Query.read(self._posterior, self._training, sheet, rows=rows)
+        return scores(query, response, seed, self._weights_in(sheet, rows))
 
     def importance(
         self, *, rows: int = 256, draws: int | None = 100, seed: int = 0
@@ -156,13 +161,13 @@ class Fit:
         points = labelled((np.arange(20) + 0.5) / 20 if u is None else u, "u").values.ravel()
         if not points.size or points.min() < 0 or points.max() > 1:
             raise InputError("u lies from 0 to 1. Give one or more values in that range.")
-        target = Query.read(self._posterior, self._training, data, draws)
-        if not len(target.index):
+        query = Query.read(self._posterior, self._training, data, draws)
+        if not len(query.index):
             raise InputError("The table has no rows to decompose at. Give at least one.")
-        parts = self._posterior.decompose(target.covariates, target.draws, points)
-        parts = parts.coarsen(draw=target.shape[1]).construct(draw=("chain", "draw"))
-        label = "row", target.index.to_numpy()
-        parts = parts.assign_coords(target.coords).assign_coords(u=points, label=label)
+        parts = self._posterior.decompose(query.covariates, query.draws, points)
+        parts = parts.coarsen(draw=query.shape[1]).construct(draw=("chain", "draw"))
+        label = "row", query.index.to_numpy()
+        parts = parts.assign_coords(query.coords).assign_coords(u=points, label=label)
         return with_point_index(parts, "u")
 
     def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
@@ -185,7 +190,7 @@ class Fit:
         return self._posterior.shape
 
     def _censoring_in(self, sheet: Sheet) -> Censoring | None:
-        """The model's, unless the table has none of its columns."""
+        """The model's censoring, or None with a warning if the table has none of its columns."""
         censoring = self._model.censoring
         names = [name for _, name in censoring or () if name is not None]
         if not names or any(name in sheet.names for name in names):
@@ -193,7 +198,9 @@ class Fit:
         warn(f"The data has no {listing(names)}, so every row is scored as observed.", DataWarning)
         return None
 
-    def _weights_in(self, sheet: Sheet, rows: NDArray[np.intp]) -> Floats | None:
+    def _weights_in(
+        self, sheet: Sheet, rows: Int[np.ndarray, "row"]
+    ) -> Float[np.ndarray, "row"] | None:
         """The survey weights of these rows, if the model has weights and the table their column."""
         name = self._model.weights
         if name is None or name not in sheet.names:
@@ -212,7 +219,7 @@ class Fit:
 
     @cached_property
     def _groups(self) -> Mapping[str, xr.Dataset]:
-        """Those that are saved."""
+        """The groups of ArviZ data that a saved file holds."""
         if self._saved is not None:
             return self._saved
         own = self._posterior.groups()
@@ -223,24 +230,47 @@ class Fit:
         return groups | data_groups(self._training) | own
 
 
-def facts(model: ModelSpec, training: Training, posterior: Posterior) -> dict[str, str]:
-    chains, draws = posterior.shape
-    censored = np.count_nonzero(training.response.censored)
-    return {
-        "Model": type(model).__name__,
-        "Response": model.response,
-        "Covariates": ", ".join(training.covariate_names) or "none",
-        "Rows": f"{len(training):,}" + f", of which {censored:,} are censored" * bool(censored),
-        "Draws": f"{counted(chains, 'chain')} of {draws:,}",
-    }
+class FitInternals:
+    """What the other modules of drbart may read of a `Fit`, beyond its public members."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self.training, self.posterior = fit._training, fit._posterior
+
+    @property
+    def draws(self) -> int:
+        """The number of draws in all the chains together."""
+        return math.prod(self.posterior.shape)
+
+    @property
+    def groups(self) -> Mapping[str, xr.Dataset]:
+        """The groups of ArviZ data that a saved file holds. They must not be changed."""
+        return self._fit._groups
+
+    @property
+    def log_likelihood(self) -> xr.Dataset:
+        """That group of ArviZ data, which a large fit computes only as it is read."""
+        return self._fit._log_likelihood
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The facts that a summary of the fit begins with, by their headings."""
+        model, training, (chains, draws) = self._fit.model, self.training, self.posterior.shape
+        censored = np.count_nonzero(training.response.censored)
+        return {
+            "Model": type(model).__name__,
+            "Response": model.response,
+            "Covariates": ", ".join(training.covariate_names) or "none",
+            "Rows": f"{len(training):,}" + f", of which {censored:,} are censored" * bool(censored),
+            "Draws": f"{counted(chains, 'chain')} of {draws:,}",
+        }
+
+    def query(self, rows: Float[np.ndarray, "row covariate"], draws: int | None = None) -> Query:
+        """A query at rows that are already encoded as `training.covariates` is."""
+        return Query.at(self.posterior, self.training, rows, draws)
 
 
-def summary_html(model: ModelSpec, training: Training, posterior: Posterior) -> str:
-    state, verdict = mixing(posterior, training), "too few draws to tell"
-    if state is not None:
-        verdict = "yes" if state.converged else "no"
-        verdict += f" (R-hat up to {state.rhat:.3f}, ESS at least {state.ess:,.0f})"
-    lines = facts(model, training, posterior) | {"Converged": verdict}
+def _html_table(lines: Mapping[str, str]) -> str:
     left = 'style="text-align: left"'
     # Notebooks typeset text between dollar signs, except in <code>.
     rows = (

@@ -1,4 +1,9 @@
-"""The groups of ArviZ data that every family of models has, and the training rows in them."""
+"""The groups of ArviZ data that every family of models has.
+
+`observed_data` and `constant_data` hold the training rows, which a saved fit is restored from.
+`log_likelihood` and `posterior_predictive` have a value for every draw and training row. In a large
+fit those are computed only when they are read, and only for the draws and rows that are read.
+"""
 
 import math
 import re
@@ -9,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
@@ -21,14 +27,20 @@ from drbart._data.wild import Warped
 from drbart._distributions.transformed import Transformed
 from drbart._machine import check_memory
 from drbart._results.posterior import Posterior
-from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._results.scores import log_densities
 from drbart._spec.model import ModelSpec
-from drbart._types import Floats
+
+_MOST_VALUES = 10**7
+"""The most draws times rows that are computed and held without being asked for."""
+
+_DIMS = "chain", "draw", "row"
+
+_Rows = Int[np.ndarray, "row"]
 
 
 def data_groups(training: Training) -> dict[str, xr.Dataset]:
+    """The groups that hold the training rows, and the knots of the warp if there is one."""
     response, monitored = training.response, training.representative_rows
     rows = {"row": np.arange(len(training))}
     observed = np.where(response.censored, np.nan, response.lower)
@@ -56,7 +68,7 @@ def data_groups(training: Training) -> dict[str, xr.Dataset]:
 def training_from(
     model: ModelSpec, codebook: Codebook, groups: Mapping[str, xr.Dataset]
 ) -> Training:
-    """Undo `data_groups`."""
+    """The training rows, from the groups that `data_groups` made."""
     arrays = {name: array.values for name, array in groups["constant_data"].items()}
     (observed,) = (array.values for array in groups["observed_data"].values())
     assert model.resolution != "auto"
@@ -85,37 +97,31 @@ def variable_name(response: str) -> str:
     return response if re.fullmatch(r"\w+([ .-]\w+)*", response) and not reserved else "response"
 
 
-def _storable(index: pd.Index) -> NDArray[Any]:
-    """Numbers stay numbers in a file; any other label becomes text."""
+def _storable(index: pd.Index) -> Shaped[np.ndarray, "row"]:
+    """The row labels as a file can hold them: numbers as they are, and anything else as text."""
     labels = index.to_numpy()
     return labels if labels.dtype.kind in "iuf" else _text(labels)
 
 
 def _text(labels: Iterable[object]) -> NDArray[np.str_]:
-    """With the characters that netCDF cannot hold written as escapes."""
+    """The labels as text, with the characters that netCDF cannot hold written as escapes."""
     texts = (str(label).encode(errors="backslashreplace").decode() for label in labels)
     return np.array([text.replace("\0", "\\x00") for text in texts], dtype=str)
 
 
-Indices = NDArray[np.intp]
-
-_MOST_VALUES = 10**7
-"""Draws times rows that are held without being asked for."""
-
-_DIMS = "chain", "draw", "row"
-
-
 def is_large(posterior: Posterior, training: Training) -> bool:
+    """Whether a value for every draw and row is too much to compute unless it is asked for."""
     return math.prod(posterior.shape) * len(training) > _MOST_VALUES
 
 
 def row_runs(draws: int, rows: int) -> Iterator[slice]:
-    """Few enough at a time to hold a value for each of their draws."""
+    """Slices of the rows, each short enough to hold a value for every draw at every row."""
     size = max(_MOST_VALUES // max(draws, 1), 1)
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def log_likelihood(posterior: Posterior, training: Training) -> xr.Dataset:
+    """The log density of each training row under each draw, with any latent variable summed out."""
     return _group(_OnDemand(posterior, training, _log_density, np.dtype(np.float32)))
 
 
@@ -126,9 +132,12 @@ def posterior_predictive(posterior: Posterior, training: Training) -> xr.Dataset
 
 @dataclass
 class _OnDemand(BackendArray):
+    """An array (chain, draw, row) for xarray, whose entries are computed when they are indexed."""
+
     posterior: Posterior
     training: Training
-    compute: Callable[[Query, Indices], Floats]
+    compute: Callable[[Query, _Rows], Float[np.ndarray, "draw row"]]
+    """It is given a query at some training rows, and the positions of those rows."""
     dtype: np.dtype[Any]
 
     @property
@@ -139,7 +148,8 @@ class _OnDemand(BackendArray):
         support = indexing.IndexingSupport.OUTER
         return indexing.explicit_indexing_adapter(key, self.shape, support, self._outer)
 
-    def _outer(self, key: tuple[Any, ...]) -> NDArray[Any]:
+    def _outer(self, key: tuple[Any, ...]) -> Float[np.ndarray, "..."]:
+        """The entries for an index of each dimension: an integer, a slice or an array."""
         chain, draw, row = (np.arange(size)[own] for size, own in zip(self.shape, key, strict=True))
         draws, rows = np.add.outer(chain * self.shape[1], draw).ravel(), row.ravel()
         check_memory(
@@ -149,9 +159,9 @@ class _OnDemand(BackendArray):
         )
         values = np.empty((len(draws), len(rows)), self.dtype)
         for run in row_runs(*values.shape) if values.size else ():
-            target = Query.at(self.posterior, self.training, self.training.covariates[rows[run]])
-            target = replace(target, shape=(1, len(draws)), chosen=draws)
-            values[:, run] = self.compute(target, rows[run])
+            query = Query.at(self.posterior, self.training, self.training.covariates[rows[run]])
+            query = replace(query, shape=(1, len(draws)), chosen=draws)
+            values[:, run] = self.compute(query, rows[run])
         return values.reshape(chain.shape + draw.shape + row.shape)
 
 
@@ -163,24 +173,29 @@ def _group(source: _OnDemand) -> xr.Dataset:
     return group if is_large(source.posterior, source.training) else group.load()
 
 
-def _log_density(target: Query, rows: Indices) -> Floats:
-    return log_densities(Prediction(target), target.training.response[rows])[0]
+def _log_density(query: Query, rows: _Rows) -> Float[np.ndarray, "draw row"]:
+    return log_densities(query, query.training.response[rows])
 
 
-def _simulate(target: Query, rows: Indices) -> Floats:
-    def simulate(block: Transformed, own_draws: slice, own_rows: slice) -> Floats:
-        which, where = _uniforms(target.draws[own_draws], rows[own_rows])
+def _simulate(query: Query, rows: _Rows) -> Float[np.ndarray, "draw row"]:
+    def simulate(
+        block: Transformed, own_draws: slice, own_rows: slice
+    ) -> Float[np.ndarray, "draw row 1"]:
+        which, where = _uniforms(query.draws[own_draws], rows[own_rows])
         return block.transform.inverse(block.modelled.normals().draw(which, where))
 
-    values, response = Prediction(target)._by_block(1, simulate)[..., 0], target.training.response
+    values, response = query.evaluate(1, simulate)[..., 0], query.training.response
     if response.resolution is None or not len(response.observed):
         return values
     origin = np.quantile(response.observed, 0.5, method="nearest")
     return origin + response.resolution * np.round((values - origin) / response.resolution)
 
 
-def _uniforms(draws: Indices, rows: Indices) -> Floats:
-    """(2, draw, row, 1), each of which depends on its draw and row alone."""
+def _uniforms(draws: Int[np.ndarray, "draw"], rows: _Rows) -> Float[np.ndarray, "2 draw row 1"]:
+    """Two uniform variates for each draw and row, which depend on those two indices alone.
+
+    So a simulated response is the same whichever selection it is read in.
+    """
     first, count = int(rows.min()), int(np.ptp(rows)) + 1
     # Philox gives four words for each value of its counter.
     streams = (np.random.Philox(key=int(draw), counter=first) for draw in draws)

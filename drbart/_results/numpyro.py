@@ -1,10 +1,11 @@
-"""Fitted distributions as NumPyro's."""
+"""Fitted distributions as NumPyro distributions, with the transforms that NumPyro lacks."""
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxtyping import Float
 from numpyro import distributions as dist
 from numpyro.distributions import constraints, transforms
 
@@ -13,17 +14,21 @@ from drbart._data.wild import Warped
 from drbart._distributions.protocol import Normals
 from drbart._math import normal_log_mass, truncated_normal
 
+_Batch = Float[Array, "*batch"]
+
 
 class SinhTransform(transforms.ParameterFreeTransform):  # type: ignore[misc]
+    """The hyperbolic sine, which undoes the asinh transform of a response."""
+
     sign = 1
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: _Batch) -> _Batch:
         return jnp.sinh(x)
 
-    def _inverse(self, y: Array) -> Array:
+    def _inverse(self, y: _Batch) -> _Batch:
         return jnp.arcsinh(y)
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: None = None) -> Array:
+    def log_abs_det_jacobian(self, x: _Batch, y: _Batch, intermediates: None = None) -> _Batch:
         return jnp.logaddexp(x, -x) - jnp.log(2.0)
 
 
@@ -32,16 +37,16 @@ class PiecewiseLinearTransform(transforms.Transform):  # type: ignore[misc]
 
     sign = 1
 
-    def __init__(self, knots: Array, images: Array) -> None:
+    def __init__(self, knots: Float[Array, "knot"], images: Float[Array, "knot"]) -> None:
         self.knots, self.images = knots, images
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: _Batch) -> _Batch:
         return jnp.interp(x, self.knots, self.images, "extrapolate", "extrapolate")
 
-    def _inverse(self, y: Array) -> Array:
+    def _inverse(self, y: _Batch) -> _Batch:
         return jnp.interp(y, self.images, self.knots, "extrapolate", "extrapolate")
 
-    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: None = None) -> Array:
+    def log_abs_det_jacobian(self, x: _Batch, y: _Batch, intermediates: None = None) -> _Batch:
         slopes = jnp.diff(self.images) / jnp.diff(self.knots)
         return jnp.log(slopes)[jnp.searchsorted(self.knots[1:-1], x)]
 
@@ -50,7 +55,7 @@ class PiecewiseLinearTransform(transforms.Transform):  # type: ignore[misc]
 
 
 class NormalPiece(dist.Distribution):  # type: ignore[misc]
-    """A normal restricted to an interval, whose density is zero elsewhere on the real line.
+    """A normal truncated to an interval, whose density is zero elsewhere on the real line.
 
     NumPyro's own truncated normal cannot be a mixture's component, since its support varies.
     """
@@ -58,33 +63,33 @@ class NormalPiece(dist.Distribution):  # type: ignore[misc]
     support = constraints.real
     pytree_data_fields = ("loc", "scale", "low", "high")
 
-    def __init__(self, loc: Array, scale: Array, low: Array, high: Array) -> None:
+    def __init__(self, loc: _Batch, scale: _Batch, low: _Batch, high: _Batch) -> None:
         self.loc, self.scale, self.low, self.high = loc, scale, low, high
         super().__init__(batch_shape=loc.shape)
 
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: _Batch, sample_shape: tuple[int, ...] = ()) -> _Batch:
         shape, least = sample_shape + self.batch_shape, jnp.finfo(self.loc.dtype).eps
         score = truncated_normal(random.uniform(key, shape, minval=least), *self._up_to(self.high))
         return jnp.clip(self.loc + self.scale * score, self.low, self.high)
 
-    def log_prob(self, value: Array) -> Array:
+    def log_prob(self, value: _Batch) -> _Batch:
         whole = dist.Normal(self.loc, self.scale).log_prob(value)
         inside = (self.low <= value) & (value < self.high)
         return jnp.where(inside, whole - normal_log_mass(*self._up_to(self.high)), -jnp.inf)
 
-    def cdf(self, value: Array) -> Array:
+    def cdf(self, value: _Batch) -> _Batch:
         part = normal_log_mass(*self._up_to(jnp.clip(value, self.low, self.high)))
         share = jnp.exp(jnp.minimum(part - normal_log_mass(*self._up_to(self.high)), 0))
         return jnp.where(value > self.low, share, 0)
 
-    def _up_to(self, end: Array) -> tuple[Array, Array, Array]:
-        """The standard scores of the lower end and of this one, and their difference."""
+    def _up_to(self, end: _Batch) -> tuple[_Batch, _Batch, _Batch]:
+        """The interval from `low` to `end`, as the z-scores of its two ends and its width."""
         start, stop = ((own - self.loc) / self.scale for own in (self.low, end))
         return start, stop, (end - self.low) / self.scale
 
 
 def as_numpyro(normals: Normals, transform: Transform) -> dist.Distribution:
-    """The components are along the last axis, and the others are the batch."""
+    """The response's distributions. Every axis of `normals` but the last becomes a batch axis."""
     # NumPyro refuses a weight of zero, so such a component becomes a negligible standard normal.
     filler = np.finfo(float).tiny, 0, 1, -np.inf, np.inf
     pairs = zip(normals, filler, strict=True)
@@ -106,6 +111,7 @@ def as_numpyro(normals: Normals, transform: Transform) -> dist.Distribution:
 
 
 def _undoing(transform: Transform) -> list[transforms.Transform]:
+    """NumPyro's transforms that lead from the modelled scale back to the response, in order."""
     match transform:
         case Warped(inner=inner, before=before, after=after):
             unwarp = PiecewiseLinearTransform(jnp.asarray(after), jnp.asarray(before))

@@ -1,4 +1,8 @@
-"""The points at which a prediction is evaluated, and arithmetic between answers at other points."""
+"""The values of y, or the levels, at which a prediction is evaluated.
+
+They label a dimension of the result. That dimension gets an index of its own, which stops xarray
+from silently pairing the wrong entries when two results are at different points.
+"""
 
 from collections.abc import Hashable
 from typing import Self, TypeVar
@@ -39,7 +43,7 @@ class PointIndex(PandasIndex, metaclass=_SameKindAsPandasIndex):
     def join(self, other: Self, how: str = "inner") -> Self:
         """xarray calls this only where the labels differ, and for arithmetic with how="inner"."""
         fewer, more = sorted((self.index, other.index), key=len)
-        # A selection from the other side's points can only be meant to pair by label.
+        # If one side's points are a subset of the other's, pairing by label must be what is meant.
         is_selection = 1 < len(fewer) < len(more) and fewer.isin(more).all()
         if how != "inner" or is_selection:
             return super().join(other, how)
@@ -58,7 +62,7 @@ def _shown(points: PandasIndex) -> str:
 
 
 def labelled(given: Points, dim: str) -> xr.DataArray:
-    """An argument as floats, along `dim` if it is a plain list."""
+    """A user's argument as a DataArray of floats. A plain list lies along the dimension `dim`."""
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

@@ -2,24 +2,23 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from drbart._distributions import blocks
 from drbart._distributions.functionals import highest_density, response_quantile
-from drbart._distributions.protocol import Normals
+from drbart._distributions.protocol import AtPoints, Normals
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, checked_seed, probability, whole_number
 from drbart._machine import check_memory
+from drbart._results.data_checks import has_runaway_moment, warn_of_runaway_tail
 from drbart._results.points import Points, labelled, point_dims, with_point_index
 from drbart._results.query import Query
-from drbart._results.runaway import capped_at_the_data, warn_of_runaway_tail
-from drbart._types import Floats
-
-Result = TypeVar("Result")
 
 _BOUNDS = ["lower", "upper"]
 
@@ -33,14 +32,8 @@ class Prediction:
     and the coordinate `label` holds the index of the table.
     """
 
-    def __init__(self, target: Query, pooled: bool = False) -> None:
-        self._target, self._pooled, self._index = target, pooled, target.index
-        self._draws = 1 if pooled else math.prod(target.shape)
-        self._sizes: dict[Hashable, int] = {}
-        if not pooled:
-            self._sizes["chain"], self._sizes["draw"] = target.shape
-        if target.shares is None:
-            self._sizes["row"] = len(target.index)
+    def __init__(self, query: Query) -> None:
+        self._query, self._sizes = query, query.sizes
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {size}" for name, size in self._sizes.items())
@@ -48,7 +41,7 @@ class Prediction:
 
     def pooled(self) -> "Prediction":
         """The posterior predictive: at each row, the mixture of all the draws' distributions."""
-        return Prediction(self._target, pooled=True)
+        return Prediction(replace(self._query, pooled=True))
 
     def average(self, weights: ArrayLike | None = None) -> "Prediction":
         """The distribution in the population that the rows make up. Its results have no `row`.
@@ -56,7 +49,7 @@ class Prediction:
         Args:
             weights: One for each row, by position, such as survey weights. None for equal ones.
         """
-        return Prediction(self._target.averaged(weights), self._pooled)
+        return Prediction(self._query.averaged(weights))
 
     def pdf(self, y: Points) -> xr.DataArray:
         """The density at `y`."""
@@ -97,9 +90,9 @@ class Prediction:
         with fewer pieces than another has NaN in place of the rest.
         """
         prob = probability("prob", prob)
-        parts = self._visit(lambda block, *at: (at, highest_density(block, prob)))
+        parts = self._query.visit(lambda block, *at: (at, highest_density(block, prob)))
         pieces = max((part.shape[2] for _, part in parts), default=1)
-        result = np.full((self._draws, len(self._index), pieces, 2), np.nan)
+        result = np.full((*self._query.result_shape(pieces), 2), np.nan)
         for at, part in parts:
             result[*at, : part.shape[2]] = part
         layout = xr.DataArray(np.zeros((pieces, 2)), {"piece": range(pieces), "bound": _BOUNDS})
@@ -117,17 +110,16 @@ class Prediction:
         """
         if not isinstance(baseline, Prediction):
             raise InputError("The baseline should be a prediction, such as fit.predict(rows).")
-        if self._pooled != baseline._pooled or (
-            not self._pooled and self._target.shape != baseline._target.shape
-        ):
+        own, other = self._query, baseline._query
+        if own.pooled != other.pooled or (not own.pooled and own.shape != other.shape):
             raise InputError(
                 f"{self} and its baseline {baseline} have different draws. Pool both or neither, "
                 "and predict both with the same draws=."
             )
-        if len({len(self._index), len(baseline._index)} - {1}) > 1:
+        if len({len(own.index), len(other.index)} - {1}) > 1:
             raise InputError(
-                f"The prediction has {len(self._index):,} rows and its baseline has "
-                f"{len(baseline._index):,}. Give both the same number, or one of them a single row."
+                f"The prediction has {len(own.index):,} rows and its baseline has "
+                f"{len(other.index):,}. Give both the same number, or one of them a single row."
             )
         after, before = self.quantile(level), baseline.quantile(level)
         if before.sizes.get("row") == 1:
@@ -143,7 +135,7 @@ class Prediction:
         effect = 100 * (after / before - 1) if percent else after - before
         first = [dim for dim in ("chain", "draw", "row") if dim in effect.dims]
         name = "percent_effect" if percent else "quantile_effect"
-        response = self._target.training.response_name
+        response = own.training.response_name
         return effect.transpose(*first, ...).rename(name).assign_attrs(response=response)
 
     def mean(self) -> xr.DataArray:
@@ -159,7 +151,7 @@ class Prediction:
         size = whole_number("size", size, 1)
         rng = np.random.default_rng(None if seed is None else checked_seed(seed))
 
-        result = np.empty(self._shape_for(size))
+        result = np.empty(self._query.result_shape(size))
         seeds = rng.integers(2**53, size=result.shape[:2])
 
         def fill(block: Transformed, draws: slice, rows: slice) -> None:
@@ -170,91 +162,50 @@ class Prediction:
                 draw, row, _ = np.indices(part.shape)
                 part[:] = block.sample(own, draw.ravel(), row.ravel()).reshape(part.shape)
 
-        self._visit(fill)
+        self._query.visit(fill)
         return self._label(result, xr.DataArray(0).expand_dims(replicate=size), "simulated")
 
     def to_numpyro(self) -> Any:
         """These distributions as one of NumPyro's, whose batch has this prediction's dimensions.
 
         It is a `MixtureSameFamily` of normals, inside a `TransformedDistribution` if the model has
-        a transform or the data had wild values. Under log or asinh, the normals are cut into pieces
-        at the limits on the tails. Pooled, it has every draw's components, so `predict(draws=)`
-        makes it cheaper.
+        a transform or the data had extreme outliers. Under log or asinh, the normals are cut into
+        pieces at the limits on the tails. A pooled prediction has every draw's components, so
+        `predict(draws=)` makes it cheaper.
         """
         from drbart._results.numpyro import as_numpyro
 
-        target = self._target
-        rows = len(target.covariates.values)
-        components = target.posterior.at(target.covariates, target.draws).components
+        query = self._query
+        rows = len(query.covariates.values)
+        components = query.posterior.at(query.covariates, query.draws).components
         check_memory(
-            80 * math.prod(target.shape) * rows * components,
+            80 * math.prod(query.shape) * rows * components,
             "A NumPyro distribution of every draw at every row",
             "Predict with fewer rows, or fewer draws=.",
         )
-        parts = self._visit(lambda block, *at: (at, block.modelled.normals()))
+        parts = self._query.visit(lambda block, *at: (at, block.modelled.normals()))
         count = max((normals.weight.shape[-1] for _, normals in parts), default=1)
         fields = len(Normals._fields)
-        arrays = np.zeros((fields, self._draws, len(self._index), count))
+        arrays = np.zeros((fields, *query.result_shape(count)))
         for at, normals in parts:
             arrays[:, *at, : normals.weight.shape[-1]] = normals
         normals = Normals(*arrays.reshape(fields, *self._sizes.values(), count))
-        return as_numpyro(normals, target.training.transform)
+        return as_numpyro(normals, query.training.transform)
 
     def _moment(self, which: int, name: str) -> xr.DataArray:
+        """The mean if `which` is 0, or the standard deviation if it is 1."""
         result = self._at(xr.DataArray(0.0), name, lambda d, _: d.moments()[which][..., None])
-        training = self._target.training
-        if result.size and (np.isinf(result).any() or self._runs_away(which, result)):
-            warn_of_runaway_tail(("mean", "standard deviation")[which], training)
+        if result.size and has_runaway_moment(self._query, which, result.values):
+            warn_of_runaway_tail(("mean", "standard deviation")[which], self._query.training)
         return result
-
-    def _runs_away(self, which: int, moment: xr.DataArray) -> bool:
-        """Whether the moment at some row hangs on the part of a tail that lies beyond the data."""
-        capped = capped_at_the_data(self._target.posterior, self._target.training)
-        if capped is None:
-            return False
-        both = self._by_block(2, lambda block, *_: np.dstack(block.modelled.moments(capped)))
-        mean, spread = both.mean(0).T
-        found = moment.values.reshape(len(both), -1).mean(0)
-        if which == 1:
-            return bool(np.any(found > 2 * spread))
-        # A mean near zero is judged against the spread, where the response has either sign.
-        size = np.maximum(np.abs(mean), spread if np.isfinite(capped.ends[0]) else 0)
-        return bool(np.any(np.abs(found - mean) > size / 4))
-
-    def _by_block(
-        self, width: int, compute: Callable[[Transformed, slice, slice], Floats]
-    ) -> Floats:
-        """(draw, row, width), from `compute` on each block with its draws and its rows."""
-        result = np.empty(self._shape_for(width))
-
-        def fill(block: Transformed, draws: slice, rows: slice) -> None:
-            result[draws, rows] = compute(block, draws, rows)
-
-        if result.size:
-            self._visit(fill)
-        return result
-
-    def _visit(self, compute: Callable[[Transformed, slice, slice], Result]) -> list[Result]:
-        target = self._target
-
-        def on_block(block: blocks.Block) -> Result:
-            draws, rows, modelled = block
-            return compute(Transformed(modelled, target.training.transform), draws, rows)
-
-        through = blocks.pooled if self._pooled else blocks.each_draw
-        sizes = math.prod(target.shape), len(self._index)
-        return blocks.visit(on_block, through(target.conditionals(), *sizes))
-
-    def _shape_for(self, width: int) -> tuple[int, int, int]:
-        shape = self._draws, len(self._index), width
-        what = "A result for {:,} draws, {:,} rows and {:,} points".format(*shape)
-        check_memory(8 * math.prod(shape), what, "Call pooled() first, or take fewer at a time.")
-        return shape
 
     def _at(
-        self, points: xr.DataArray, name: str, compute: Callable[[Transformed, Floats], Floats]
+        self, points: xr.DataArray, name: str, compute: Callable[[Transformed, AtPoints], AtPoints]
     ) -> xr.DataArray:
-        """Call `compute` on every block. It sees the extra dimensions of `points` as one axis."""
+        """A labelled result, from `compute` on every block of distributions and its points.
+
+        The dimensions of `points` that the prediction lacks are flattened into one axis for it.
+        """
         for dim, size in self._sizes.items():
             if points.sizes.get(dim, size) != size:
                 raise InputError(
@@ -264,7 +215,7 @@ class Prediction:
         extra = {dim: size for dim, size in points.sizes.items() if dim not in self._sizes}
         sizes = {**self._sizes, **extra}
         width = math.prod(extra.values())
-        grid = points.variable.set_dims(sizes).values.reshape(self._shape_for(width))
+        grid = points.variable.set_dims(sizes).values.reshape(self._query.result_shape(width))
         result = np.empty(grid.shape)
 
         def fill(block: Transformed, draws: slice, rows: slice) -> None:
@@ -272,20 +223,27 @@ class Prediction:
                 result[draws, rows, run] = compute(block, grid[draws, rows, run])
 
         if result.size:
-            self._visit(fill)
-        guarded = [dim for dim in point_dims(points) if dim in extra]
-        return with_point_index(self._label(result, points, name), *guarded)
+            self._query.visit(fill)
+        along = [dim for dim in point_dims(points) if dim in extra]
+        return with_point_index(self._label(result, points, name), *along)
 
-    def _label(self, result: Floats, points: xr.DataArray, name: str) -> xr.DataArray:
-        """With our dimensions, and then the others of `points`."""
+    def _label(
+        self, result: Float[np.ndarray, "draw row *point"], points: xr.DataArray, name: str
+    ) -> xr.DataArray:
+        """The result with the prediction's dimensions, and then the other ones of `points`."""
         sizes = {**self._sizes, **points.sizes}
         coords: dict[Hashable, Any] = {
             key: coord.variable
             for key, coord in points.coords.items()
             if not set(coord.dims) & set(self._sizes) and key not in self._sizes
         }
-        if not self._pooled:
-            coords |= self._target.coords
+        if not self._query.pooled:
+            coords |= self._query.coords
         if "row" in self._sizes:
-            coords["label"] = ("row", self._index.to_numpy())
+            coords["label"] = ("row", self._query.index.to_numpy())
         return xr.DataArray(result.reshape([*sizes.values()]), coords, list(sizes), name)
+
+
+def query_of(prediction: Prediction) -> Query:
+    """The rows and draws behind a prediction, for the other modules of drbart."""
+    return prediction._query

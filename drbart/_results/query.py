@@ -1,46 +1,60 @@
-"""What a prediction is of: which rows, under which draws of which posterior."""
+"""The rows and draws at which a posterior is evaluated, and its evaluation block by block."""
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from drbart._data.covariates import Covariates, match_covariates
 from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.training import Training
-from drbart._distributions.blocks import Averaged
-from drbart._distributions.protocol import Conditionals
+from drbart._distributions import blocks
+from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, counted, listing, whole_number
+from drbart._machine import check_memory
 from drbart._results.posterior import Posterior
 from drbart._tables.sheet import Table, check_order
-from drbart._types import Floats
 
 _BY_DRAW = ("chain", "draw", "row")
+
+Result = TypeVar("Result")
+OnBlock = Callable[[Transformed, slice, slice], Result]
+"""A function of a block's distributions, and of the slices of draws and of rows that it covers."""
 
 
 @dataclass(frozen=True)
 class Query:
+    """A posterior's distributions of the response at some rows, under some of its draws."""
+
     posterior: Posterior
     training: Training
     covariates: Covariates
     index: pd.Index
+    """The labels of the results' rows."""
     shape: tuple[int, int]
-    """The chains and draws of the results, which are taken evenly from the posterior's."""
-    shares: Floats | None = None
-    """If the rows are averaged over, each one's share."""
-    chosen: NDArray[np.intp] | None = None
-    """The draws, if they are not to be taken evenly."""
+    """The numbers of chains and of draws in each, which are taken evenly from the posterior's."""
+    shares: Float[np.ndarray, "row"] | None = None
+    """Each row's weight, if the rows are mixed into a single distribution."""
+    chosen: Int[np.ndarray, "draw"] | None = None
+    """The positions of the draws to use, if they are not to be taken evenly."""
+    pooled: bool = False
+    """Whether the draws are mixed into the posterior predictive distribution."""
 
     @classmethod
     def at(
-        cls, posterior: Posterior, training: Training, rows: Floats, draws: int | None = None
+        cls,
+        posterior: Posterior,
+        training: Training,
+        rows: Float[np.ndarray, "row covariate"],
+        draws: int | None = None,
     ) -> Self:
-        """At covariates that are already in the fit's terms."""
+        """A query at rows that are already encoded as `training.covariates` is."""
         shape = _thinned(posterior, draws)
         return cls(posterior, training, Covariates(rows), pd.RangeIndex(len(rows)), shape)
 
@@ -51,13 +65,14 @@ class Query:
         training: Training,
         data: Table,
         draws: int | None = None,
-        rows: NDArray[np.intp] | slice = slice(None),
+        rows: Int[np.ndarray, "row"] | slice = slice(None),
     ) -> Self:
-        """At these rows of a user's table."""
+        """A query at these rows of a user's table."""
         shape, varying = _thinned(posterior, draws), _varying_columns(data, training)
         if varying:
             assert isinstance(data, Mapping)
             shape = _common_shape(varying, draws)
+            # The first draw stands in for such a column while the table is read and checked.
             first = {name: column[0, 0].squeeze().values for name, column in varying.items()}
             data = {**data, **first}
         sheet = open_new_table(data, training)
@@ -73,25 +88,38 @@ class Query:
         return cls(posterior, training, covariates, sheet.index[rows], shape)
 
     @property
-    def draws(self) -> NDArray[np.intp]:
-        """Positions among the posterior's, one chain after another. They repeat if it has fewer."""
+    def draws(self) -> Int[np.ndarray, "draw"]:
+        """The positions of the draws among the posterior's, counted one chain after another.
+
+        Positions repeat if the posterior has fewer draws than are wanted.
+        """
         if self.chosen is not None:
             return self.chosen
         wanted = math.prod(self.shape)
         return np.arange(wanted) * math.prod(self.posterior.shape) // wanted
 
     @property
-    def coords(self) -> dict[Hashable, NDArray[np.intp]]:
-        """Only where the chains or draws are the posterior's own. Without labels, xarray refuses
-        to combine arrays of two lengths, where it would pair unrelated draws."""
+    def coords(self) -> dict[Hashable, Int[np.ndarray, "_"]]:
+        """The labels of `chain` and of `draw`, each only if it is the whole of the posterior's.
+
+        A thinned dimension has no labels. Then xarray refuses to combine it with one of another
+        length, and does not silently pair unrelated draws.
+        """
         sizes = zip(("chain", "draw"), self.shape, self.posterior.shape, strict=True)
         return {dim: np.arange(size) for dim, size, whole in sizes if size == whole}
 
-    def conditionals(self) -> Conditionals:
-        source = self.posterior.at(self.covariates, self.draws)
-        return source if self.shares is None else Averaged(source, self.shares)
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The dimensions of a result: chain and draw unless pooled, and row unless averaged."""
+        sizes: dict[Hashable, int] = {}
+        if not self.pooled:
+            sizes["chain"], sizes["draw"] = self.shape
+        if self.shares is None:
+            sizes["row"] = len(self.index)
+        return sizes
 
     def averaged(self, weights: ArrayLike | None) -> Self:
+        """The query for the weighted mixture of these rows. Equal rows are evaluated once."""
         if self.shares is not None or not len(self.index):
             raise InputError("There are no rows to average over. Predict at a table with some.")
         check_order("weights", weights, self.index)
@@ -101,8 +129,42 @@ class Query:
         shares = np.bincount(which, shares[used]).astype(float)
         return replace(self, covariates=covariates, index=pd.RangeIndex(1), shares=shares)
 
+    def result_shape(self, width: int) -> tuple[int, int, int]:
+        """The shape (draw, row, width) of a result, which is refused if memory cannot hold it."""
+        shape = 1 if self.pooled else math.prod(self.shape), len(self.index), width
+        what = "A result for {:,} draws, {:,} rows and {:,} points".format(*shape)
+        check_memory(8 * math.prod(shape), what, "Call pooled() first, or take fewer at a time.")
+        return shape
+
+    def evaluate(
+        self, width: int, compute: OnBlock[Float[np.ndarray, "draw row width"]]
+    ) -> Float[np.ndarray, "draw row width"]:
+        """An array of `width` values for each distribution, which `compute` gives by blocks."""
+        result = np.empty(self.result_shape(width))
+
+        def fill(block: Transformed, draws: slice, rows: slice) -> None:
+            result[draws, rows] = compute(block, draws, rows)
+
+        if result.size:
+            self.visit(fill)
+        return result
+
+    def visit(self, compute: OnBlock[Result]) -> list[Result]:
+        """The results of `compute` on each block. It may be called from several threads at once."""
+
+        def on_block(block: blocks.Block) -> Result:
+            distributions = Transformed(block.distributions, self.training.transform)
+            return compute(distributions, block.draws, block.rows)
+
+        source = self.posterior.at(self.covariates, self.draws)
+        if self.shares is not None:
+            source = blocks.Averaged(source, self.shares)
+        through = blocks.pooled if self.pooled else blocks.each_draw
+        return blocks.visit(on_block, through(source, math.prod(self.shape), len(self.index)))
+
 
 def _thinned(posterior: Posterior, draws: int | None) -> tuple[int, int]:
+    """The numbers of chains and of draws in each that make about `draws` in all."""
     chains, each = posterior.shape
     if draws is None:
         return chains, each
@@ -135,6 +197,7 @@ def _varying_columns(data: Table, training: Training) -> dict[str, xr.DataArray]
 
 
 def _common_shape(columns: dict[str, xr.DataArray], draws: int | None) -> tuple[int, int]:
+    """The numbers of chains and of draws that all these columns have."""
     shapes = {(column.sizes["chain"], column.sizes["draw"]) for column in columns.values()}
     if len(shapes) > 1:
         raise InputError(
@@ -149,7 +212,8 @@ def _common_shape(columns: dict[str, xr.DataArray], draws: int | None) -> tuple[
     return shapes.pop()
 
 
-def _shares(weights: ArrayLike | None, rows: int) -> Floats:
+def _shares(weights: ArrayLike | None, rows: int) -> Float[np.ndarray, "row"]:
+    """A user's weights, checked and scaled to sum to one."""
     try:
         values = np.ones(rows) if weights is None else np.asarray(weights, float)
     except (TypeError, ValueError):

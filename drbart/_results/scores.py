@@ -1,51 +1,50 @@
-"""How well distributions foresee responses, which may be rounded or censored."""
+"""Scores of predictive distributions at known responses, which may be rounded or censored."""
 
 import hashlib
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from drbart._data.response import Response
 from drbart._distributions.functionals import crps
 from drbart._distributions.transformed import Transformed
 from drbart._errors import DataWarning, warn
-from drbart._results.prediction import Prediction
-from drbart._results.runaway import capped_at_the_data, warn_of_runaway_tail
-from drbart._types import Floats
+from drbart._results.data_checks import capped_at_the_data, warn_of_runaway_tail
+from drbart._results.query import Query
 
 COLUMNS = ("log_density", "crps", "pit")
 CENSORED = "censored"
-"""A further column, which only a table with censored rows has."""
+"""The name of a further column, which only a table with censored rows has."""
 
 WEIGHT = "weight"
-"""Another, which holds the rows' survey weights if the model and the table have them."""
+"""The name of the column of survey weights, if both the model and the table have them."""
 
 _SIGNATURE = "drbart_responses"
 _PIT_STREAM = 0x504954
 
 
-def log_densities(prediction: Prediction, response: Response) -> Floats:
-    """(chain, draw, row), per unit of the response; for a censored row, its log probability."""
-    values = prediction._by_block(1, lambda block, _, rows: _log_density(block, response[rows]))
-    return values.reshape(*prediction._sizes.values())
+def log_densities(query: Query, response: Response) -> Float[np.ndarray, "draw row"]:
+    """The log density at each response, in its own units, or a censored row's log probability."""
+    return query.evaluate(1, lambda block, _, rows: _log_density(block, response[rows]))[..., 0]
 
 
-def pits(prediction: Prediction, response: Response, seed: int) -> Floats:
-    """(draw, row): the distribution function at each response."""
-    uniform = _places(response, seed)
+def pits(query: Query, response: Response, seed: int) -> Float[np.ndarray, "draw row"]:
+    """The probability integral transform (PIT): the distribution function at each response."""
+    uniform = _pit_uniforms(response, seed)
 
-    def pit(block: Transformed, _: slice, rows: slice) -> Floats:
+    def pit(block: Transformed, _: slice, rows: slice) -> Float[np.ndarray, "draw row 1"]:
         return _pit(block, response[rows], uniform[rows])[..., None]
 
-    return prediction._by_block(1, pit)[..., 0]
+    return query.evaluate(1, pit)[..., 0]
 
 
 def scores(
-    prediction: Prediction, response: Response, seed: int, weights: Floats | None = None
+    query: Query, response: Response, seed: int, weights: Float[np.ndarray, "row"] | None = None
 ) -> pd.DataFrame:
     """The table of `Fit.score`, for the pooled predictive."""
-    target = prediction._target
     if response.censored.any():
         warn(
             "The CRPS of a censored row is only a lower bound. The mean CRPS, with or without "
@@ -53,18 +52,18 @@ def scores(
             "log_density.",
             DataWarning,
         )
-    uniform = _places(response, seed)
+    uniform = _pit_uniforms(response, seed)
 
-    def score(pooled: Transformed, _: slice, rows: slice) -> Floats:
+    def score(pooled: Transformed, _: slice, rows: slice) -> Float[np.ndarray, "1 row column"]:
         own = response[rows]
         pit = _pit(pooled, own, uniform[rows])
         ranked = crps(pooled, own.lower[None], own.upper[None])
         return np.dstack([_log_density(pooled, own), ranked, pit])
 
-    values = prediction.pooled()._by_block(len(COLUMNS), score)
-    table, training = pd.DataFrame(values[0], prediction._index, list(COLUMNS)), target.training
-    if capped_at_the_data(target.posterior, training) is not None:
-        # No distribution that stays within the values that we have seen could score worse.
+    values = replace(query, pooled=True).evaluate(len(COLUMNS), score)
+    table, training = pd.DataFrame(values[0], query.index, list(COLUMNS)), query.training
+    if capped_at_the_data(query.posterior, training) is not None:
+        # A CRPS above the range of all the responses can only come from a tail beyond them.
         seen = [response.lower, response.upper, training.response.lower, training.response.upper]
         values = np.concatenate(seen)
         if (table["crps"] > np.ptp(values[np.isfinite(values)])).any():
@@ -75,7 +74,10 @@ def scores(
 
 
 def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
-    """Mark the censored rows, and add a hash of the responses, which an index does not identify."""
+    """A table of scores, with its censored rows marked and a hash of the responses attached.
+
+    By the hash, `compare` can tell scores of different responses that have the same index.
+    """
     if response.censored.any():
         table[CENSORED] = response.censored
     table.attrs[_SIGNATURE] = [_hash(table["log_density"]), _hash([response.lower, response.upper])]
@@ -83,7 +85,7 @@ def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
 
 
 def signature(table: pd.DataFrame) -> str | None:
-    """That hash; None if it has been lost, or if the rows have been changed or moved since."""
+    """The hash from `signed`; None if it is lost, or if the rows have since changed or moved."""
     when_signed, responses = table.attrs.get(_SIGNATURE, (None, None))
     return responses if when_signed == _hash(table["log_density"]) else None
 
@@ -93,18 +95,20 @@ def _hash(values: ArrayLike) -> str:
     return hashlib.sha256((np.asarray(values, float) + 0.0).tobytes()).hexdigest()
 
 
-def _places(response: Response, seed: int) -> Floats:
-    """Where each PIT lies within its row's interval."""
-    # A stream of our own: simulated covariates may well be `default_rng(seed).random(rows)`.
+def _pit_uniforms(response: Response, seed: int) -> Float[np.ndarray, "row"]:
+    """A uniform variate for each row, which places its PIT if it is rounded or censored."""
+    # Simulated covariates may well be `default_rng(seed).random(rows)`, so avoid that stream.
     return np.random.default_rng([seed, _PIT_STREAM]).random(len(response.lower))
 
 
-def _pit(distributions: Transformed, response: Response, places: Floats) -> Floats:
+def _pit(
+    distributions: Transformed, response: Response, uniform: Float[np.ndarray, "row"]
+) -> Float[np.ndarray, "draw row"]:
     ends = distributions.tails(np.stack(response.interval(), axis=-1)[None]).below
-    return ends[..., 0] + places * (ends[..., 1] - ends[..., 0])
+    return ends[..., 0] + uniform * (ends[..., 1] - ends[..., 0])
 
 
-def _log_density(distributions: Transformed, response: Response) -> Floats:
+def _log_density(distributions: Transformed, response: Response) -> Float[np.ndarray, "draw row 1"]:
     lower, upper = response.interval()
     width = np.where(response.censored, 1, upper - lower)
     return distributions.log_likelihood(*(array[None, :, None] for array in (lower, upper, width)))

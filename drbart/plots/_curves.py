@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from drbart._errors import InputError, counted, probability
 from drbart._results.points import labelled
-from drbart._results.prediction import Prediction
+from drbart._results.prediction import Prediction, query_of
 from drbart.plots._rows import describe_rows, response_grid
 from drbart.plots._style import MOST_CURVES, axes_for, caption, curve, expect, legend, plain
 
@@ -103,12 +103,12 @@ def _by_row(
     ax: Axes | None,
 ) -> Axes:
     expect(prediction, Prediction, "fit.predict(rows)")
-    target, prob = prediction._target, probability("prob", prob)
-    names = _names(labels, len(target.index), lambda: describe_rows(target))
+    query, prob = query_of(prediction), probability("prob", prob)
+    names = _names(labels, len(query.index), lambda: describe_rows(query))
     grid = response_grid(prediction) if y is None else np.sort(labelled(y, "y").values.ravel())
     values, ax = function(prediction, labelled(grid, "y")), axes_for(ax)
     _draw(ax, values, "y", prob, simultaneous, names)
-    ax.set_xlabel(plain(target.training.response_name))
+    ax.set_xlabel(plain(query.training.response_name))
     ax.margins(x=0)
     return ax
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from drbart._data.covariates import Covariate
 from drbart._data.decode import decode_column, decode_covariates
 from drbart._errors import InputError, suggest
-from drbart._results.fit import Fit
-from drbart._results.prediction import Prediction
+from drbart._results.fit import Fit, FitInternals
+from drbart._results.prediction import Prediction, query_of
 from drbart._results.query import Query
 from drbart._types import Floats
 from drbart.plots._style import expect
@@ -28,10 +28,10 @@ _NEAR = 0.05
 
 def response_grid(prediction: Prediction, points: int = 200) -> Floats:
     """Over nearly all the probability of every row, short of very long tails."""
-    target = prediction._target
-    if not target.covariates.varying:
-        target = replace(target, shape=(1, min(_ROUGH_DRAWS, math.prod(target.shape))))
-    levels = Prediction(target, pooled=True).quantile([0.002, 0.05, 0.95, 0.998]).values
+    query = query_of(prediction)
+    if not query.covariates.varying:
+        query = replace(query, shape=(1, min(_ROUGH_DRAWS, math.prod(query.shape))))
+    levels = Prediction(query).pooled().quantile([0.002, 0.05, 0.95, 0.998]).values
     lowest, low = levels.reshape(-1, 4).min(0)[:2]
     high, highest = levels.reshape(-1, 4).max(0)[2:]
     reach = high - low
@@ -47,16 +47,16 @@ def describe_value(covariate: Covariate, value: float) -> str:
     return str(shown.round("s") if not covariate.levels else shown).removesuffix(" 00:00:00")
 
 
-def describe_rows(target: Query) -> list[str | None]:
+def describe_rows(query: Query) -> list[str | None]:
     """By their index if it is text, or else by the covariates in which they differ."""
-    index, values = target.index, target.covariates.values
+    index, values = query.index, query.covariates.values
     if len(index) == 1:
         return [index[0] if isinstance(index[0], str) else None]
     differing = [j for j, column in enumerate(values.T) if len(np.unique(column)) > 1]
     named = all(isinstance(label, str) for label in index)
-    if named or target.covariates.varying or not 0 < len(differing) <= _MOST_NAMED:
+    if named or query.covariates.varying or not 0 < len(differing) <= _MOST_NAMED:
         return [label if named else f"row {label}" for label in index]
-    codebook = target.training.codebook
+    codebook = query.training.codebook
     return [
         ", ".join(f"{codebook[j].name} = {describe_value(codebook[j], row[j])}" for j in differing)
         for row in values
@@ -80,7 +80,7 @@ class Slice:
     @classmethod
     def of(cls, fit: Fit, name: str | None, at: Mapping[str, Any] | None, points: int) -> Self:
         expect(fit, Fit, "a fit")
-        training = fit._training
+        training = FitInternals(fit).training
         names = [covariate.name for covariate in training.codebook if covariate.kind != "unused"]
         if name is None and len(names) != 1:
             raise InputError(
@@ -102,7 +102,7 @@ class Slice:
         rows = np.tile(typical, (len(values), 1))
         rows[:, position] = values
         prediction = fit.predict({**decode_covariates(training, rows), **at}, draws=_DRAWS)
-        fixed = prediction._target.covariates.values[0]
+        fixed = query_of(prediction).covariates.values[0]
         matching = np.ones(len(training), bool)
         for j in map(training.covariate_names.index, at):
             matching &= _near(training.codebook[j], training.covariates[:, j], fixed[j])

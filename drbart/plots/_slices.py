@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from drbart._errors import InputError, probability, whole_number
 from drbart._results.band import band
-from drbart._results.fit import Fit
+from drbart._results.fit import Fit, FitInternals
 from drbart._results.points import labelled
 from drbart.plots._rows import Slice, response_grid
 from drbart.plots._style import (
@@ -117,7 +117,7 @@ def ridges(
 
 def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
     """Behind the curves, which keep a good part of the axes however wild a row is."""
-    response, rng = fit._training.response, np.random.default_rng(0)
+    response, rng = FitInternals(fit).training.response, np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(along.matching & ~response.censored))[:_MOST_DOTS]
     (low, high), x, y = ax.dataLim.intervaly, along.observed[rows], response.lower[rows]
     reach = 2 * max(high - low, np.ptp(np.quantile(y, [0.1, 0.9])) if len(y) else 0)

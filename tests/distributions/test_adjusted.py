@@ -15,8 +15,8 @@ from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import Normals
 from drbart._distributions.reweighted import Stepped, large_steps, reweighted
 from drbart._distributions.transformed import Transformed
+from drbart._results.data_checks import Capped
 from drbart._results.numpyro import as_numpyro
-from drbart._results.runaway import Capped
 
 WEIGHT, MEAN, SCALE = np.array([[0.1, 0.9], [-1, 1.5], [6, 0.5]])
 PLAIN = NormalMixtures(
@@ -47,8 +47,9 @@ def case(request):
     transform, floor, ceiling = CASES[request.param[0]]
     mixture, mass = PLAIN, DENSITY
     if ceiling is not None:
-        limits = (None if own is None else np.full((1, 1, 1), own) for own in (floor, ceiling))
-        mixture = Damped(PLAIN, *limits, rate=3)
+        sides = {-1: floor, 1: ceiling}
+        limits = {side: np.full((1, 1, 1), own) for side, own in sides.items() if own is not None}
+        mixture = Damped(PLAIN, limits, rate=3)
         mass = DENSITY * np.exp(-3 * np.abs(GRID - np.clip(GRID, floor, ceiling)))
     if "stepped" in request.param[0]:
         knots, jumps = np.array([[-4, 1, 3.5, np.inf], [3, -2, -5, 0]])

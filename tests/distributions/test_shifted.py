@@ -36,8 +36,8 @@ def built(kind, centre):
     if kind == "plain":
         return plain
     if kind == "mostly damped":
-        return Damped(plain, None, origin - 8, rate=3)
-    damped = Damped(plain, origin - 2, origin + 2.5, rate=3)
+        return Damped(plain, {1: origin - 8}, rate=3)
+    damped = Damped(plain, {-1: origin - 2, 1: origin + 2.5}, rate=3)
     if kind == "damped":
         return damped
     return Stepped(damped, origin + np.array([-1, 1]), np.broadcast_to([1, -2], (DRAWS, ROWS, 2)))
@@ -60,7 +60,7 @@ def test_every_method_moves_with_the_centre(kind, shift):
         found = moved.log_mass(POINTS + by, POINTS + by + width)
         check(found, still.log_mass(POINTS, POINTS + width))
     assert moved.resolution(POINTS + by).max() < 1e-5
-    for method in "moments", "whereabouts":
+    for method in "moments", "rough_moments":
         centre, spread = getattr(moved, method)()
         check([centre - shift, spread], getattr(still, method)())
     weight, mean, scale, lower, upper = moved.normals()

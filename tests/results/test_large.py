@@ -1,5 +1,7 @@
 """Fits with too many draws times rows to hold a value for each."""
 
+from functools import partial
+
 import arviz as az
 import numpy as np
 import pandas as pd
@@ -13,14 +15,15 @@ from drbart._results import idata as groups
 def large(fit, monkeypatch):
     """The same fit, counted as large; and the sizes of what is computed for it."""
     assert fit.idata
-    sizes, target = [], groups.Prediction
+    sizes = []
 
-    def noted(own):
-        sizes.append(len(own.draws) * len(own.index))
-        return target(own)
+    def noted(compute, query, rows):
+        sizes.append(len(query.draws) * len(query.index))
+        return compute(query, rows)
 
     monkeypatch.setattr(groups, "_MOST_VALUES", 7000)
-    monkeypatch.setattr(groups, "Prediction", noted)
+    for name in "_log_density", "_simulate":
+        monkeypatch.setattr(groups, name, partial(noted, getattr(groups, name)))
     return db.Fit(fit.model, fit._training, fit._posterior), sizes
 
 
