@@ -27,7 +27,7 @@ _PIT_STREAM = 0x504954
 
 
 def log_densities(query: Query, response: Response) -> Float[np.ndarray, "draw row"]:
-    """The log density at each response, in its own units, or a censored row's log probability."""
+    """The log density at each response in its own units, or a censored row's log probability."""
     return query.evaluate(1, lambda block, _, rows: _log_density(block, response[rows]))[..., 0]
 
 

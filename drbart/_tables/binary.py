@@ -1,4 +1,4 @@
-"""Parquet and Stata files, each by way of a library that knows the format."""
+"""Parquet, Stata and spreadsheet files, each read by a library that knows the format."""
 
 import io
 import re
@@ -21,16 +21,16 @@ from drbart._tables.numbers import sampled_rows, shown_marks
 
 
 def read_parquet(content: bytes, path: PathLike) -> Source:
-    parquet = optional("pyarrow.parquet", "Parquet")
-    with reading(path, "Parquet"):
+    parquet = _optional("pyarrow.parquet", "Parquet")
+    with _reading(path, "Parquet"):
         table = parquet.ParquetFile(io.BytesIO(content)).read()
         table.validate(full=True)
         return from_arrow_table(table)
 
 
 def read_stata(content: bytes, path: PathLike) -> Source:
-    """A column is a category if all its values have labels, and numbers if only some do."""
-    with reading(path, "Stata"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+    """The cells of a Stata file. A column is a category only if all its values have labels."""
+    with _reading(path, "Stata"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
         frame = reader.read(convert_categoricals=False)
         tables = reader.value_labels()
         # pandas has no public way to tell which table of labels a column uses.
@@ -54,7 +54,8 @@ def read_stata(content: bytes, path: PathLike) -> Source:
     return Source([str(name) for name in frame.columns], frame.index, cells)
 
 
-def optional(module: str, form: str) -> Any:
+def _optional(module: str, form: str) -> Any:
+    """Import a module from the extra 'files', or say how to install it."""
     try:
         return import_module(module)
     except ImportError:
@@ -66,7 +67,8 @@ def optional(module: str, form: str) -> Any:
 
 
 @contextmanager
-def reading(path: PathLike, form: str) -> Iterator[None]:
+def _reading(path: PathLike, form: str) -> Iterator[None]:
+    """Turn any error of another library's reader into an `InputError`."""
     try:
         yield
     except Exception as error:  # A damaged file can trip a reader anywhere.
@@ -76,8 +78,8 @@ def reading(path: PathLike, form: str) -> Iterator[None]:
         ) from None
 
 
-MOST_CELLS = 10**8
-"""From the first cell to the last one in use. The reader fills in all that lie between."""
+_MOST_CELLS = 10**8
+"""The most cells from a sheet's first to its last one in use. The reader builds all of them."""
 
 _NO_VALUE = re.compile(
     rb'<c r="(\w+)"(?:[^>]* t="e"[^>]*>(?!(?:<f[^<]*(?:</f>)?)?<v>#N/A<)'
@@ -87,15 +89,16 @@ _NO_VALUE = re.compile(
 
 
 def read_excel(content: bytes, path: PathLike) -> Source:
-    calamine = optional("python_calamine", "Excel")
-    with reading(path, "Excel"):
+    """The cells of the first visible sheet with a table, in an Excel or OpenDocument workbook."""
+    calamine = _optional("python_calamine", "Excel")
+    with _reading(path, "Excel"):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         shown = calamine.SheetVisibleEnum.Visible
         sheets = [
             book.get_sheet_by_name(s.name) for s in book.sheets_metadata if s.visible == shown
         ]
         sheets = [sheet for sheet in sheets if sheet.height]
-        # A sheet of notes has one column.
+        # Prefer a sheet of several columns, since one of a single column is likely to be notes.
         sheet = max(sheets, key=lambda sheet: sheet.width > 1, default=None)
         grid = [] if sheet is None else _grid(sheet)
         valueless = _first_without_value(content)
@@ -115,6 +118,7 @@ def read_excel(content: bytes, path: PathLike) -> Source:
             DataWarning,
         )
     rows = grid[top + 1 :]
+    # Cells that are merged down a column all take the value of the top one.
     for (first, left), (last, right) in sheet.merged_cell_ranges or ():
         if top < first < len(grid) and left == right < len(grid[first]):
             for row in grid[first : last + 1]:
@@ -131,13 +135,13 @@ def read_excel(content: bytes, path: PathLike) -> Source:
 
 
 def _grid(sheet: Any) -> list[list[Any]]:
-    if (sheet.end[0] + 1) * (sheet.end[1] + 1) > MOST_CELLS:
-        raise ValueError(f"sheet {sheet.name!r} spans more than {MOST_CELLS:,} cells")
+    if (sheet.end[0] + 1) * (sheet.end[1] + 1) > _MOST_CELLS:
+        raise ValueError(f"sheet {sheet.name!r} spans more than {_MOST_CELLS:,} cells")
     return sheet.to_python(skip_empty_area=False)
 
 
 def _first_without_value(content: bytes) -> str | None:
-    """The reader gives these cells as empty ones."""
+    """The address of the first cell that matches `_NO_VALUE`. The reader gives those as empty."""
     if not zipfile.is_zipfile(io.BytesIO(content)):
         return None
     archive = zipfile.ZipFile(io.BytesIO(content))

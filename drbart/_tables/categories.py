@@ -1,4 +1,8 @@
-"""Naming the levels of a category, and matching them to those that a fit knows."""
+"""Categories: naming their levels, matching those to a fit's, and refusing what is no category.
+
+A level is named by text, so that it is the same whether it comes from a data frame or from a file.
+Measurements such as '12.5 kg' or 'USD 10' are text too, but must not silently become levels.
+"""
 
 import datetime as dt
 import re
@@ -12,9 +16,9 @@ from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Int
 
-from drbart._tables.column import Column, Flags, Kind, Source, is_missing_level, raise_if
+from drbart._tables.column import MISSING, Column, Flags, Kind, Source, raise_if
 from drbart._tables.numbers import CURRENCY, TRUTH, is_number
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d*)[.,]00?")
@@ -24,10 +28,15 @@ _NUMERAL = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?", re.ASCII
 def assign_levels(
     distinct: Sequence[Any], occurs: Flags, kind: Kind, known: Sequence[str], source: Source
 ) -> Column:
-    """The position of each distinct value among the levels."""
+    """A column with the position of each distinct value among the levels.
+
+    The levels are the `known` ones and then the new ones, sorted. A value that never `occurs` is
+    left out, except that a new ordered category keeps all its levels in their declared order.
+    """
     in_order = kind == "ordered" and not known
     texts = [_text(v) if in_order or o else "" for v, o in zip(distinct, occurs, strict=True)]
-    # Cells that people type have no other way to say "missing"; a data frame has its own.
+    # Text such as "NA" is missing in a file, which has no other way to say so, and in new rows if
+    # the fit has no such level. In a data frame of training rows it is a level like any other.
     names = _names(set(texts), known, spelled_missing=bool(known) or source.lines is not None)
     found = [names.get(text) for text in texts]
     new = dict.fromkeys(name for name in found if name is not None)
@@ -42,7 +51,8 @@ def _names(texts: set[str], known: Sequence[str], spelled_missing: bool) -> dict
     exact = {normalize("NFC", level.strip()): level for level in known}
     exact |= {level: level for level in known}
     tidy = {text: _tidy(text) for text in texts}
-    # A number stands for a level only if nothing else on either side is that same number.
+    # A number matches a known level of equal value, as 1.50 does 1.5, but only if neither the known
+    # levels nor these texts spell that value in two ways.
     rivals = Counter(map(_value, known))
     by_value = {v: level for level in known if (v := _value(level)) is not None and rivals[v] == 1}
     spellings = Counter(map(_value, set(tidy.values()) if by_value else ()))
@@ -58,11 +68,13 @@ def _names(texts: set[str], known: Sequence[str], spelled_missing: bool) -> dict
 
 
 def _stands_for_missing(text: str, texts: set[str], known: dict[str, str]) -> bool:
+    """Whether the text spells a missing value. A dash does not if '+' is among the levels."""
     is_sign = text in ("-", "--") and ("+" in texts or "+" in known)
-    return is_missing_level(text) and not is_sign
+    return text in MISSING and not is_sign
 
 
 def _text(value: Any) -> str:
+    """A value as text, in one form for each date, duration and whole number."""
     if isinstance(value, str):
         return normalize("NFC", value)
     if isinstance(value, dt.date | np.datetime64):
@@ -76,7 +88,7 @@ def _text(value: Any) -> str:
 
 
 def _tidy(text: str) -> str:
-    """Undo what a program does to whole numbers and booleans in writing them."""
+    """The text with a program's spelling undone: 3.0 becomes 3, and TRUE becomes True."""
     if text.lower() in TRUTH:
         return text.capitalize()
     whole = _WHOLE.fullmatch(text)
@@ -84,6 +96,7 @@ def _tidy(text: str) -> str:
 
 
 def _value(text: str) -> Decimal | None:
+    """The number that the text spells, if it spells one without ambiguity."""
     if text.lower() in TRUTH:
         return Decimal(TRUTH[text.lower()])
     if not re.search(r",\d{3}$", text):
@@ -92,7 +105,7 @@ def _value(text: str) -> Decimal | None:
 
 
 def lookalikes(levels: Sequence[str]) -> list[str]:
-    """The first levels that differ only in case, spacing or a final full stop."""
+    """The first group of levels that differ only in case, spacing or a final full stop, if any."""
     groups: dict[str, list[str]] = {}
     for level in levels:
         folded = " ".join(normalize("NFKC", level).casefold().rstrip(".").split())
@@ -108,23 +121,34 @@ _MONEY = re.compile(
 _AMOUNT = re.compile(rf"%|(?:[A-Z]{{1,2}}|k )?(?:{_MONEY.pattern})\.? ?(?:[kKmMB]|bn)?")
 """With such a unit, as in $10k or 5%, even a few values are not categories."""
 
-_PARTS = re.compile(
+_WITH_UNIT = re.compile(
     rf"(?P<before>[-+−]?(?:[^\W\d_]{{1,3}}\.? ?|[A-Z]{{0,2}}{CURRENCY} ?)?)"
     r"(?P<number>[-+−]?\.?\d(?:[.,]?\d|[\s']\d{3})*+)\s?"
     rf"(?P<after>(?:[^\W\d_]|[°%‰'\"′/±(×]|{CURRENCY})(?:\D{{0,19}}|[^-–A-Z]{{0,19}})|)"
 )
+"""A number with a unit before it or after it."""
+
 _ORDINALS = {"st", "nd", "rd", "th"}
 _FEW = 20
+"""The most distinct measurements that may be the levels of a category, such as doses."""
 
 
 def check_units(
-    distinct: Sequence[Any], counts: NDArray[np.intp], numeric: NDArray[np.bool_], otherwise: str
+    distinct: Sequence[Any], counts: Int[np.ndarray, "cell"], numeric: Flags, otherwise: str
 ) -> str:
-    """Refuse a column of measurements. A few values that repeat may be doses, and give a doubt.
+    """Refuse a column of measurements with units, or give the `Column.warning` that it calls for.
 
-    `counts` is zero for missing values, and `numeric` marks those that are plain numbers.
+    A few values that repeat may be doses, so they stay levels, with a warning.
+
+    Args:
+        distinct: The column's distinct values.
+        counts: How many rows have each, with zero for a missing value.
+        numeric: Which of them are plain numbers.
+        otherwise: A last sentence for the message.
     """
-    parts = [_parts(v) if count else None for v, count in zip(distinct, counts, strict=True)]
+    parts = [
+        _number_and_unit(v) if count else None for v, count in zip(distinct, counts, strict=True)
+    ]
     found = np.array([part is not None for part in parts], dtype=bool)
     if 2 * np.count_nonzero(found | numeric) <= np.count_nonzero(counts) or not found.any():
         return ""
@@ -147,9 +171,9 @@ def check_units(
     )
 
 
-def _parts(value: Any) -> tuple[str, str] | None:
+def _number_and_unit(value: Any) -> tuple[str, str] | None:
     """The number and its unit, with # for any digits in the unit, as in '5 ft 11'."""
-    match = _PARTS.fullmatch(value) if isinstance(value, str) else None
+    match = _WITH_UNIT.fullmatch(value) if isinstance(value, str) else None
     if not match or not is_number(number := match["number"]):
         return None
     before, after = match["before"].lstrip("-+−"), match["after"]

@@ -1,19 +1,20 @@
-"""A column once it has been read."""
+"""A column before it is read, as a `Source`'s raw cells, and afterwards, as a `Column`."""
 
 from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from drbart._types import Floats
-
-Flags = NDArray[np.bool_]
+Flags = Bool[np.ndarray, "cell"]
+"""A truth value for each row, or for each distinct value of a column."""
 
 Kind = Literal["number", "date", "duration", "category", "ordered"]
 
 Mark = Literal[".", ","]
+"""A decimal mark."""
 
 
 class Notation(NamedTuple):
@@ -24,7 +25,7 @@ class Notation(NamedTuple):
     zoned: bool | None = None
     """Whether its dates and times have a time zone."""
     longest_short: float | None = None
-    """The greatest first field among its durations of two fields, such as 58:30."""
+    """The greatest first field among its durations of two fields, such as the 58 in 58:30."""
     longest_full: float | None = None
     """The greatest of its other durations, in hours."""
     recorded: bool = True
@@ -35,61 +36,75 @@ UNRECORDED = Notation(recorded=False)
 
 
 class Column(NamedTuple):
+    """A column that has been read, with its values as floats."""
+
     kind: Kind
-    values: Floats
-    """NaN where missing. Booleans are 0 and 1, dates are seconds since 1970 UTC, durations are
-    seconds, and categories are positions in `levels`."""
+    values: Float[np.ndarray, "cell"]
+    """Missing values are NaN. Booleans are 0 and 1, dates are seconds since 1970 UTC, durations
+    are seconds, and categories are positions in `levels`."""
     levels: tuple[str, ...] = ()
     notation: Notation = Notation()
-    doubt: str = ""
-    """If the reading may be wrong, the rest of a warning that begins with the column's name."""
+    warning: str = ""
+    """If the reading may be wrong, the words of a warning that follow the column's name."""
 
 
 class Source(NamedTuple):
+    """A table as a data frame or a file holds it, before any of its cells is interpreted."""
+
     names: list[str]
     labels: pd.Index
     cells: Callable[[int, Kind | None], pd.Series]
-    """The column at a position, in the form that best serves the kind that is wanted."""
-    lines: NDArray[np.int64] | None = None
-    """Where each row starts in a text file or a worksheet, counting from 1."""
+    """A function that gives the column at a position, in the form that suits the kind wanted. A
+    text file gives 007 as a number by default, and as that text for a category."""
+    lines: Int[np.ndarray, "row"] | None = None
+    """The line of a text file or a worksheet on which each row starts, counting from 1."""
     shown_marks: Callable[[], Mapping[str, Mark]] = dict
-    """The decimal mark of each column that shows one in its first rows, by name."""
+    """A function that gives, by name, the decimal mark of each column whose first rows show one."""
     separator: str | None = None
-    """Of a text file."""
+    """The character between the fields of a text file."""
     code_page_guessed: bool = False
+    """Whether a text file was not valid UTF-8, and so was read as Windows-1252."""
+
+
+class Context(NamedTuple):
+    """What settles how a column is read, where its own cells could be read in two ways."""
+
+    source: Source
+    fitted: Notation | None
+    """How this column was written in fitting, if these are new rows."""
+    all_fitted: Mapping[str, Notation]
+    """How every column was written in fitting. It is empty unless these are new rows."""
 
 
 class Fault(Exception):
-    """Cells that cannot be read. The sheet, which knows where they are, tells the user."""
+    """An internal error for cells that cannot be read.
+
+    `Sheet` knows their column and their lines, and turns it into an `InputError`.
+    """
 
     def __init__(self, faulty: Flags, fault: str, remedy: str) -> None:
         self.faulty, self.fault, self.remedy = faulty, fault, remedy
 
 
 def raise_if(faulty: ArrayLike, fault: str, remedy: str) -> None:
+    """Raise a `Fault` if any cell is faulty. `fault` completes "... has 3 values that are"."""
     if np.any(faulty):
         raise Fault(np.asarray(faulty, dtype=bool), fault, remedy)
 
 
-def from_frame(frame: pd.DataFrame) -> Source:
-    return Source([str(name) for name in frame.columns], frame.index, lambda i, _: frame.iloc[:, i])
-
-
-COMMON = frozenset(
+MISSING = frozenset(
     {"", "NA", "N/A", "n/a", "N.A.", "n.a.", "#N/A", "#NA", "<NA>", "na", "NaN", "nan", "NaT"}
     | {"NULL", "null", "#NULL!", "\\N", "None", ".", "..", "-", "--", "–", "—", "?"}
 )
-_AMONG_NUMBERS = frozenset(
-    {spelling.lower() for spelling in COMMON}
+"""The spellings of a missing value in any column. Case matters, since among a category's levels
+'none' may be a dose and 'Na' an element."""
+
+_MISSING_AMONG_NUMBERS = frozenset(
+    {spelling.lower() for spelling in MISSING}
     | {"-nan", "n.a", "nil", "missing", "(missing)", "(null)", "(blank)", "...", "…", "---"}
 )
 
 
 def is_missing(text: str) -> bool:
-    """Among numbers, dates or durations."""
-    return text.lower() in _AMONG_NUMBERS
-
-
-def is_missing_level(text: str) -> bool:
-    """Stricter, since 'none' may be a dose and 'Na' an element."""
-    return text in COMMON
+    """Whether text stands for a missing value in a column of numbers, dates or durations."""
+    return text.lower() in _MISSING_AMONG_NUMBERS

@@ -17,7 +17,7 @@ from drbart._tables.column import Source
 from drbart._tables.text_file import read_delimited
 
 MOST_BYTES = 2**32
-"""Of a file, once it is unpacked."""
+"""The greatest size of a file, once it is unpacked."""
 
 _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x1f\x8b": gzip.open,
@@ -30,7 +30,7 @@ _STATA = (b"<stata_dta>", *(bytes([v, order, 1]) for v in range(104, 116) for or
 
 
 def read_file(path: PathLike, known: Collection[str]) -> Source:
-    """`known` are names of columns that the file is expected to have, if any."""
+    """The cells of a file. `known` are the names of any columns that it is expected to have."""
     file = existing_file(path, "data file")
     try:
         _check_size(file.stat().st_size, path)
@@ -56,6 +56,7 @@ def read_file(path: PathLike, known: Collection[str]) -> Source:
 
 
 def _unpacked(content: bytes, path: PathLike) -> bytes:
+    """The content, decompressed and taken out of any archive. A workbook is a zip, but is kept."""
     for start, unpack in _PACKED.items():
         if content.startswith(start):
             content = _read(unpack(io.BytesIO(content)), path)
@@ -75,7 +76,7 @@ def _unpacked(content: bytes, path: PathLike) -> bytes:
 
 
 def _only(names: list[str], path: PathLike) -> str:
-    # macOS adds a hidden companion for each file.
+    """The name of an archive's one file, ignoring the hidden ones that macOS adds."""
     names = [name for name in names if not name.rpartition("/")[2].startswith(".")]
     if len(names) != 1:
         raise InputError(f"'{path}' should hold one file, and holds {listing(names)}. Unpack it.")
@@ -83,6 +84,7 @@ def _only(names: list[str], path: PathLike) -> str:
 
 
 def _read(stream: IO[bytes], path: PathLike) -> bytes:
+    """The whole stream, read in blocks so that an oversized one is refused before memory fills."""
     content = io.BytesIO()
     while block := stream.read(2**24):
         content.write(block)

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from drbart._errors import InputError
-from drbart._tables.column import Source, from_frame
+from drbart._tables.column import Source
 
 
 def from_memory(data: Any) -> Source:
+    """The cells of a data frame or a dict. A column is converted only when it is asked for."""
     if isinstance(data, pd.DataFrame):
-        return from_frame(data)
+        return Source(
+            [str(name) for name in data.columns], data.index, lambda i, _: data.iloc[:, i]
+        )
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if _is_from("polars", data, "LazyFrame"):
@@ -39,7 +42,7 @@ def frame_columns(data: Any) -> list[Any] | None:
 
 
 def from_arrow_table(table: Any) -> Source:
-    """A table that came from pandas gets its index back."""
+    """The cells of an Arrow table. One that came from pandas gets its index back."""
     names, labels = table.column_names, pd.RangeIndex(len(table))
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     if index and all(name in names for name in index):
@@ -52,18 +55,18 @@ def from_arrow_table(table: Any) -> Source:
 
 
 def _from_arrow(column: Any) -> pd.Series:
-    # As objects, whole numbers beside a gap keep all their digits.
+    # Integers with missing values become objects, since as floats long ones would lose digits.
     return column.to_pandas(integer_object_nulls=True)
 
 
 def _is_from(library: str, value: object, *classes: str) -> bool:
-    """A library that has not been imported cannot have made the value."""
+    """`isinstance` without an import: a library that is not loaded cannot have made the value."""
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, c) for c in classes))
 
 
 def _from_polars(column: Any) -> pd.Series:
-    """By way of NumPy or a list, since Polars' own conversion needs pyarrow."""
+    """A Polars column in pandas, by way of NumPy or a list. Polars' own way needs pyarrow."""
     polars, dtype = sys.modules["polars"], column.dtype
     if dtype == polars.Enum:
         return pd.Series(pd.Categorical(column.to_list(), list(dtype.categories), ordered=True))
@@ -78,7 +81,7 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def _from_mapping(given: Mapping[Any, Any]) -> Source:
-    """Columns are matched by position, and a scalar is repeated down its column."""
+    """The cells of a dict. Rows are matched by position, and a scalar is repeated for each row."""
     given = {k: pd.Series(v) if isinstance(v, Mapping) else v for k, v in given.items()}
     columns = {name: _as_series(name, values) for name, values in given.items()}
     lengths = {name: len(v) for name, v in columns.items() if isinstance(v, pd.Series)}
@@ -100,7 +103,7 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
             raise column
         return column if isinstance(column, pd.Series) else pd.Series([column] * rows)
 
-    if not lengths:
+    if not lengths:  # No entry is a column, so report a malformed one now, and do not assume a row.
         for position in range(len(in_order)):
             cells(position, None)
     labels = indexes[0] if indexes else pd.RangeIndex(rows)
@@ -108,7 +111,10 @@ def _from_mapping(given: Mapping[Any, Any]) -> Source:
 
 
 def _as_series(name: object, values: Any) -> Any:
-    """A scalar stays as it is. What is no column becomes the error to raise if it is read."""
+    """A dict's entry as a Series, or as a scalar if it is one.
+
+    Anything else gives an `InputError`, which is returned, to be raised only if the entry is read.
+    """
     if pd.api.types.is_scalar(values):
         return values
     if isinstance(values, pd.MultiIndex):

@@ -6,17 +6,24 @@ from collections.abc import Sequence
 from decimal import Decimal
 from itertools import compress
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Int
 from pandas.api import types
 
 from drbart._tables import numbers, times
 from drbart._tables.categories import assign_levels, check_units
-from drbart._tables.column import Column, Fault, Kind, Notation, Source, is_missing, raise_if
-from drbart._types import Floats
+from drbart._tables.column import (
+    Column,
+    Context,
+    Fault,
+    Kind,
+    Notation,
+    is_missing,
+    raise_if,
+)
 
 _MEASURED: tuple[Kind, ...] = ("number", "date", "duration")
 _TYPES: dict[Kind, tuple[type, ...]] = {
@@ -29,23 +36,19 @@ _SURELY_A_WORD = re.compile(
     r"|p\d+dt|pt\d|q[1-4])[a-z]",
     re.IGNORECASE,
 )
-"""Saves trying every form of number, date and duration on a million names."""
+"""Text that starts with a letter, and not as a date, number or duration can. It saves trying every
+form of those on a column of a million names."""
+
 _OR_DECLARE = "If the column holds categories, list it in the model's categorical=[...]."
-
-
-class Context(NamedTuple):
-    """What settles a column's reading where its own cells leave it open."""
-
-    source: Source
-    choose_mark: numbers.MarkChooser
-    fitted: Notation | None
-    """How the column was written in fitting, if these are new rows."""
 
 
 def interpret(
     cells: pd.Series, kind: Kind | None, levels: Sequence[str], context: Context
 ) -> Column:
-    """Raises a `Fault` that marks the rows which cannot be read."""
+    """The cells as a column of this kind, or with None, of the kind that most of them are.
+
+    Each distinct value is read once. A `Fault` marks any rows that cannot be read.
+    """
     cells = _plain(cells)
     typed = _typed(cells)
     if typed is not None and kind in (None, typed.kind):
@@ -64,14 +67,14 @@ def interpret(
                 raise_if(counts > 0, "in no stated order", "Make it an ordered categorical.")
             column = assign_levels(distinct, counts > 0, kind, levels, context.source)
         else:
-            column = _measure(distinct, counts, kind, context)
+            column = _read_distinct(distinct, counts, kind, context)
     except Fault as error:
         raise Fault(np.append(error.faulty, False)[codes], error.fault, error.remedy) from None
     return column._replace(values=np.append(column.values, np.nan)[codes])
 
 
 def _plain(cells: pd.Series) -> pd.Series:
-    """The same values, in the types that pandas has had longest."""
+    """The same values, with Arrow, sparse, period and byte-swapped dtypes made ordinary."""
     if isinstance(cells.dtype, pd.ArrowDtype):
         return cells.array.__arrow_array__().to_pandas(integer_object_nulls=True)
     if isinstance(cells.dtype, pd.SparseDtype):
@@ -84,7 +87,7 @@ def _plain(cells: pd.Series) -> pd.Series:
 
 
 def _typed(cells: pd.Series) -> Column | None:
-    """The column, if its type says what it is."""
+    """The column, if its dtype is one of numbers, dates or durations; otherwise None."""
     if cells.dtype.kind == "m":
         return Column("duration", times.seconds(cells.to_numpy()))
     if cells.dtype.kind == "M":
@@ -98,8 +101,8 @@ def _typed(cells: pd.Series) -> Column | None:
     return None
 
 
-def _distinct(cells: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
-    """Each row's position among the distinct values, or -1. Text is trimmed."""
+def _distinct(cells: pd.Series) -> tuple[Int[np.ndarray, "row"], list[Any]]:
+    """Each row's position among the distinct values, or -1 if it is missing; and those values."""
     if isinstance(cells.dtype, pd.CategoricalDtype):
         codes, values = cells.cat.codes.to_numpy(dtype=np.intp), cells.cat.categories
     else:
@@ -114,6 +117,7 @@ def _distinct(cells: pd.Series) -> tuple[NDArray[np.intp], list[Any]]:
 
 
 def _trimmed(value: Any) -> Any:
+    """The value, with bytes decoded, text stripped, and years or months as a number of seconds."""
     if isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in "YM":
         return value.astype("timedelta64[s]")  # By the mean length of a year.
     if isinstance(value, bytes):
@@ -121,10 +125,14 @@ def _trimmed(value: Any) -> Any:
     return value.strip() if isinstance(value, str) else value
 
 
-def _measure(
-    distinct: list[Any], counts: NDArray[np.intp], kind: Kind | None, context: Context
+def _read_distinct(
+    distinct: list[Any], counts: Int[np.ndarray, "distinct"], kind: Kind | None, context: Context
 ) -> Column:
-    """The distinct values as numbers, dates or durations; or as levels, if few of them are."""
+    """The distinct values as numbers, dates or durations. `counts` are the rows that have each.
+
+    If no kind is given, the commonest of the three is taken, provided that it covers half of the
+    rows or most of the distinct values. Otherwise the values are the levels of a category.
+    """
     shown = np.array([_kind_of(value) for value in distinct], dtype=object)
     present, source = (shown != "missing") & (counts > 0), context.source
     chosen, remedy = list(compress(distinct, present)), "Correct them, or leave the cells empty."
@@ -136,17 +144,18 @@ def _measure(
             words = assign_levels(distinct, counts > 0, "category", (), source)
             return words if words.levels else words._replace(kind="number")
         kind = max(_MEASURED, key=lambda option: counts[shown == option].sum())
-        fitting = shown == kind
-        most_rows = 2 * counts[fitting].sum() >= counts[present].sum()
-        if not most_rows and 2 * fitting.sum() <= present.sum():
-            doubt = check_units(distinct, counts * present, shown == "number", _OR_DECLARE)
-            return assign_levels(distinct, counts > 0, "category", (), source)._replace(doubt=doubt)
+        matching = shown == kind
+        most_rows = 2 * counts[matching].sum() >= counts[present].sum()
+        if not most_rows and 2 * matching.sum() <= present.sum():
+            warning = check_units(distinct, counts * present, shown == "number", _OR_DECLARE)
+            words = assign_levels(distinct, counts > 0, "category", (), source)
+            return words._replace(warning=warning)
         remedy = f"{remedy} {_OR_DECLARE}"
     raise_if(present & (shown != kind), f"not a {kind}", remedy)
-    values: Floats = np.full(len(distinct), np.nan)
+    values = np.full(len(distinct), np.nan)
     try:
         if kind == "number":
-            column = numbers.read_numbers(chosen, context.choose_mark)
+            column = numbers.read_numbers(chosen, context)
         elif kind == "date":
             column = times.read_dates(chosen)
         else:
@@ -160,6 +169,7 @@ def _measure(
 
 
 def _kind_of(value: Any) -> str:
+    """What one value appears to be: a number, date or duration, or missing, complex or text."""
     if isinstance(value, str):
         if is_missing(value):
             return "missing"

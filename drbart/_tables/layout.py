@@ -1,4 +1,9 @@
-"""Finding the header of a text file or a worksheet, below any title."""
+"""Finding the table within a text file or a worksheet.
+
+People put a title above the header, row labels to the left, and empty rows, notes or totals below.
+All but the totals are left out. A row of totals is recognised by the values above it, and is then
+refused or warned of, but never dropped.
+"""
 
 import math
 import re
@@ -9,16 +14,16 @@ from statistics import median_high
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float, Shaped
 
 from drbart._errors import DataWarning, InputError, counted, warn
 from drbart._files import PathLike
 from drbart._tables.column import Flags, Source, is_missing
 from drbart._tables.numbers import is_number, with_mark
 from drbart._tables.times import is_date
-from drbart._types import Floats
 
 TOP = 200
-"""Lines that are looked at to find the header and the separator."""
+"""The number of lines that are searched for the header and the separator."""
 
 Record = Sequence[str]
 
@@ -29,8 +34,9 @@ def extent(record: Record) -> int:
 
 
 def find_header(records: Sequence[Record]) -> int | None:
-    """The first record that is as wide as the table, unless it reads like a title or like data.
+    """The position of the header, or None if every record is blank.
 
+    It is the first record that is as wide as the table, unless that reads like a title or data.
     A wrong choice cannot go unnoticed, since columns are then not found by their names.
     """
     written = [i for i, record in enumerate(records) if extent(record)]
@@ -40,6 +46,7 @@ def find_header(records: Sequence[Record]) -> int | None:
     wide = [i for i in written if extent(records[i]) >= width]
     wide = [i for i in wide if not records[i][0].startswith("# ")] or wide
     first, above = wide[0], [i for i in written if i < wide[0]]
+    # If the first wide record holds data, the header may be a narrower record above it.
     if above and _share_of_data(records[first]) > 0:
         nearest = records[above[-1]]
         names_most = 2 * extent(nearest) >= width and above[-1] == first - 1
@@ -61,11 +68,15 @@ def _share_of_data(record: Record) -> float:
 
 
 def is_datum(text: str) -> bool:
+    """Whether the text is a number or a date, which a column's name seldom is."""
     return is_number(text) or is_date(text)
 
 
 def trimmed(source: Source, unseparated: Flags, path: PathLike) -> Source:
-    """The table alone. `unseparated` marks the rows that were written as a single field."""
+    """The source without its trailing notes and unused columns, and with its row labels as such.
+
+    `unseparated` marks the rows that were written as a single field.
+    """
     assert source.lines is not None
     names = [name.strip() for name in source.names]
     end = _end_of_data(source, unseparated)
@@ -76,7 +87,7 @@ def trimmed(source: Source, unseparated: Flags, path: PathLike) -> Source:
             DataWarning,
         )
     table = source._replace(cells=lambda i, kind: source.cells(i, kind)[:end])
-    check_totals(table, end, path)
+    _check_totals(table, end, path)
     kept = [i for i, name in enumerate(names) if name or _is_used(table.cells(i, None))]
     labels = source.labels[:end]
     # pandas and R both write a table's row labels as a first column without a name.
@@ -91,7 +102,10 @@ def trimmed(source: Source, unseparated: Flags, path: PathLike) -> Source:
 
 
 def _end_of_data(source: Source, unseparated: Flags) -> int:
-    """Below the data come empty rows, and notes: words in the first column that stand apart."""
+    """The number of rows of data, before any empty rows and notes at the foot of the table.
+
+    A note is words in the first column alone, on a line with no separator or below an empty row.
+    """
     end, rows = 0, len(source.labels)
     for position in range(1, len(source.names)):
         if end < rows:
@@ -109,6 +123,7 @@ def _end_of_data(source: Source, unseparated: Flags) -> int:
 
 
 def _texts(source: Source, position: int) -> Callable[[int], str]:
+    """A function that gives the text of a column at a row, which is empty for an empty cell."""
     cells = source.cells(position, None)
     if cells[-1:].isna().any():  # Then it matters whether the cell was empty or said "NA".
         cells = source.cells(position, "category")
@@ -121,22 +136,27 @@ def _is_used(cells: pd.Series) -> bool:
 
 
 def _as_labels(cells: pd.Series) -> pd.Index:
+    """Row labels, as integers if they are whole numbers. A worksheet stores those as floats."""
     labels = pd.Index(cells.infer_objects()).rename(None)
     whole = labels.dtype.kind == "f" and np.all(np.abs(labels) < 2**53) and not np.any(labels % 1)
     return labels.astype(np.int64) if whole else labels
 
 
 _LAST_ROWS = 4
+"""How many rows at the foot of a table are checked for totals."""
+
 _LONG = 2000
-_SURE, _LIKELY = 1e-4, 0.02
+"""A text column with more rows than this is parsed whole only if its end suggests a total."""
+
+_REFUSE_BELOW, _WARN_BELOW = 1e-4, 0.02
 """A row is refused, or else warned of, if the chance that data would add up so is below these."""
 
 _NAMED = re.compile(r"(grand |sub-?)?(totals?|sum|all|mean|average):?", re.IGNORECASE)
-"""Such a label settles it in a table that is too small for its sums to."""
+"""A row with such a label is refused if any column adds up, however small the table is."""
 
 
-def check_totals(table: Source, rows: int, path: PathLike) -> None:
-    """No row is ever dropped: it is refused, or kept with a warning if it may be data."""
+def _check_totals(table: Source, rows: int, path: PathLike) -> None:
+    """Refuse a table that ends in a row of totals or means, or warn if that row may be data."""
     assert table.lines is not None
     last = range(max(rows - _LAST_ROWS, 2), rows)
     columns = [table.cells(i, None).to_numpy() for i in range(len(table.names))] if last else []
@@ -144,24 +164,25 @@ def check_totals(table: Source, rows: int, path: PathLike) -> None:
     named = {row for row in last for cells in texts if _NAMED.fullmatch(str(cells[row]).strip())}
     readings = [found for cells in columns if (found := _readings(cells, bool(named)))]
     for row in last:
-        # (column, of a sum or of a mean), by whichever decimal mark fits better
+        # Each column is judged under whichever decimal mark makes it match better.
         filled = [own for own in readings if any(np.isfinite(each[row]) for each in own)]
-        chances: Floats = np.array(
+        chances: Float[np.ndarray, "column 2"] = np.array(
             [np.min([_chances(v[: row + 1]) for v in own], 0) for own in filled]
         )
         if not np.any(chances < 1):
             continue
-        # Each row that is tried is one more opportunity for a coincidence.
-        odds = (rows - row) / (10 if _lacks_a_label(columns, row) else 1)
+        # Each row that is tried is one more opportunity for a coincidence. A row that differs in
+        # form from those above it is taken to be ten times as likely to be a total.
+        correction = (rows - row) / (10 if _differs_in_form(columns, row) else 1)
         where = f"Line {table.lines[row]} of '{path}'"
-        if row in named or odds * _together(chances[:, 0]) < _SURE:
+        if row in named or correction * _together(chances[:, 0]) < _REFUSE_BELOW:
             raise InputError(
                 f"{where} holds totals or means of the rows above it, and would count as one more "
                 "row. Delete that line. If it is an ordinary row, move it to the top."
             )
         # One column's mean may be an imputed value, so means count only if all columns agree.
         best = chances.min(1)
-        if odds * _together(best if best.max() < 1 else chances[:, 0]) < _LIKELY:
+        if correction * _together(best if best.max() < 1 else chances[:, 0]) < _WARN_BELOW:
             warn(
                 f"{where} equals the totals or means of the rows above it, and is used as an "
                 "ordinary row. If it is not one, delete that line.",
@@ -169,14 +190,17 @@ def check_totals(table: Source, rows: int, path: PathLike) -> None:
             )
 
 
-def _together(chances: Floats) -> float:
-    """A few matches among many columns are to be expected, so they count for less."""
+def _together(chances: Float[np.ndarray, "column"]) -> float:
+    """Roughly, the chance of all these matches at once.
+
+    A few matches among many columns are to be expected, so each chance gets a Bonferroni factor.
+    """
     matches = chances[chances < 1]
     return float(np.minimum(matches * len(chances) / max(len(matches), 1), 1).prod())
 
 
-def _readings(cells: np.ndarray, named: bool) -> list[Floats]:
-    """A column's numbers under each decimal mark; nothing if it cannot end in a summary."""
+def _readings(cells: Shaped[np.ndarray, "row"], named: bool) -> list[Float[np.ndarray, "row"]]:
+    """A column's numbers under each decimal mark; none if it cannot end in a total or a mean."""
     if cells.dtype != object:
         return [cells.astype(float)]
     if len(cells) > _LONG and not named:
@@ -191,7 +215,7 @@ def _readings(cells: np.ndarray, named: bool) -> list[Floats]:
     return [with_mark(texts, ".")[codes], with_mark(texts, ",")[codes]]
 
 
-def _chances(values: Floats) -> tuple[float, float]:
+def _chances(values: Float[np.ndarray, "row"]) -> tuple[float, float]:
     """Roughly, the chances that an ordinary last value would be as near the sum, and the mean.
 
     They are 1 where it is not near. A match is less likely where the values have many digits, and
@@ -206,7 +230,7 @@ def _chances(values: Floats) -> tuple[float, float]:
     off_sum, off_mean = min(abs(last - each) for each in sums), abs(last - above.mean())
     if min(off_sum, off_mean) > 1e-2 * abs(last):
         return 1, 1
-    step, of_sum, of_mean = _step(np.append(above, last)), 1.0, 1.0
+    step, of_sum, of_mean = _grid_step(np.append(above, last)), 1.0, 1.0
     # The total may have been taken before the values were rounded, or be rounded further itself.
     last_digit = 10.0 ** int(Decimal(f"{last:.9g}").normalize().as_tuple().exponent)
     if off_sum <= min(max(step * math.sqrt(len(above)), last_digit / 2), 1e-2 * abs(last)):
@@ -219,17 +243,17 @@ def _chances(values: Floats) -> tuple[float, float]:
     return min(of_sum, 1), min(of_mean, 1)
 
 
-def _step(values: Floats) -> float:
+def _grid_step(values: Float[np.ndarray, "row"]) -> float:
     """The coarsest grid that holds these values, to nine significant digits of the largest."""
     unit = 10.0 ** max(math.floor(math.log10(np.abs(values).max())) - 8, -300)
     return unit * float(np.gcd.reduce(np.round(values / unit).astype(np.int64)))
 
 
-def _lacks_a_label(columns: list[np.ndarray], row: int) -> bool:
-    """Whether the row has a gap, or a word, in a column where the rows above have none."""
+def _differs_in_form(columns: list[Shaped[np.ndarray, "row"]], row: int) -> bool:
+    """Whether some cell of the row is missing, a word or a number, unlike the 20 cells above it."""
 
     def form(cell: object) -> str:
         text = str(cell).strip()
-        return "gap" if is_missing(text) else "number" if is_number(text) else "word"
+        return "missing" if is_missing(text) else "number" if is_number(text) else "word"
 
     return any(form(cells[row]) not in map(form, cells[:row][-20:]) for cells in columns)

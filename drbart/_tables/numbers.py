@@ -1,28 +1,33 @@
-"""Numbers as they are written: either decimal mark, grouped thousands, a currency sign."""
+"""Numbers as they are written: either decimal mark, grouped thousands, a currency sign.
+
+Most columns show their decimal mark, as 1.5 and 1.234,56 do. One that holds only values such as
+1.234 or 1,234 does not. Its mark is taken from the training rows, the table's other columns or the
+file's separator, and if those do not settle it, the column is refused.
+"""
 
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import permutations, zip_longest
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from drbart._tables.column import Column, Mark, Notation, Source, is_missing, raise_if
-from drbart._types import Floats
-
-MarkChooser = Callable[[Sequence[str]], tuple[Mark | None, bool]]
-"""For texts that read either way: their decimal mark, or None, and whether it is in doubt."""
+from drbart._tables.column import Column, Context, Mark, Notation, Source, is_missing, raise_if
 
 TRUTH = {"true": 1, "false": 0}
 
 CURRENCY = "[$¢£¥฿\u20a0-\u20c0]"
 _SPACES = " \xa0\u202f\u2009'’"
 _SIMPLE = re.compile(r"-?[0-9]+(?:([.,])[0-9]*)?(?:e[-+]?[0-9]+)?")
+"""The commonest form of number, which is tried first because it is quick to read."""
 _NEVER = re.compile(r"[:/]|\d-")
-_DRESSED = re.compile(rf"([-+]?)(?:{CURRENCY}\s?)?([-+]?[0-9.,].*?)(?:\s?{CURRENCY})?")
+"""Signs of a date or a time, which rule out a number at once."""
+_WITH_CURRENCY = re.compile(rf"([-+]?)(?:{CURRENCY}\s?)?([-+]?[0-9.,].*?)(?:\s?{CURRENCY})?")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    """Numbers with the decimal `mark`, whose thousands may be set off by `other` or by spaces."""
     grouped = rf"[1-9]\d{{0,2}}(?P<by>[{other}{_SPACES}])\d{{3}}(?:(?P=by)\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if mark == "." else ""
     digits = rf"(?:(?:\d+|{grouped}{lakhs})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
@@ -50,28 +55,29 @@ def parse(text: str, mark: Mark) -> float | None:
     if not pattern.fullmatch(text):
         if text.lower() in TRUTH:
             return TRUTH[text.lower()]
-        text = _undressed(text)
+        text = _without_currency(text)
         if not pattern.fullmatch(text):
             return None
     return float(text.translate(_PLAIN_DIGITS[mark]))
 
 
-def _undressed(text: str) -> str:
-    """Without a currency sign, and with a plain minus for a printer's or an accountant's."""
+def _without_currency(text: str) -> str:
+    """The text without a currency sign, and with a hyphen for a Unicode minus or parentheses."""
     text = text.replace("−", "-")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
-    match = _DRESSED.fullmatch(text)
+    match = _WITH_CURRENCY.fullmatch(text)
     return match[1] + match[2] if match else text
 
 
-def read_numbers(values: Sequence[Any], choose_mark: MarkChooser) -> Column:
-    """One decimal mark holds for the whole column."""
+def read_numbers(values: Sequence[Any], context: Context) -> Column:
+    """A column of numbers, some of which may be text. One decimal mark holds for all of it."""
     texts = [value for value in values if isinstance(value, str)]
     signs = re.findall(CURRENCY, "".join(texts))
     if len(set(signs)) > 1:
         other = [bool(set(re.findall(CURRENCY, str(value))) - {signs[0]}) for value in values]
         raise_if(other, "in a second currency", "Convert them to one.")
+    # If any value cannot be read with one of the two marks, the column has the other.
     for mark, rival in permutations(_WRITTEN_WITH):
         if any(parse(text, rival) is None for text in texts):
             numbers = with_mark(values, mark)
@@ -84,21 +90,21 @@ def read_numbers(values: Sequence[Any], choose_mark: MarkChooser) -> Column:
     point, comma = with_mark(values, "."), with_mark(values, ",")
     if np.array_equal(point, comma, equal_nan=True):
         return Column("number", point)
-    chosen, doubtful = choose_mark(texts)
+    chosen, doubtful = _choose_mark(texts, context)
     remedy = "Write them without thousands separators, or with other than three decimals."
     if chosen is None:
         fault = "ambiguous, as the mark may set off either decimals or thousands"
         raise_if(point != comma, fault, remedy)
     numbers, first = comma if chosen == "," else point, int(np.argmax(point != comma))
-    doubt = (
+    warning = (
         f"has values such as {values[first]!r}, which is read as {numbers[first]:g}, though the "
         f"mark may set off either decimals or thousands. {remedy}"
     )
-    return Column("number", numbers, notation=Notation(chosen), doubt=doubt * doubtful)
+    return Column("number", numbers, notation=Notation(chosen), warning=warning * doubtful)
 
 
-def with_mark(values: Sequence[Any], mark: Mark) -> Floats:
-    """NaN for text that is not a number when `mark` is the decimal mark."""
+def with_mark(values: Sequence[Any], mark: Mark) -> Float[np.ndarray, "cell"]:
+    """The values as floats, with NaN for text that is no number if `mark` is the decimal mark."""
     return np.array([parse(v, mark) if isinstance(v, str) else _float(v) for v in values], float)
 
 
@@ -136,17 +142,18 @@ def table_mark(source: Source) -> Mark | None:
     return shown.pop() if len(shown) == 1 else None
 
 
-def choose_mark(
-    texts: Sequence[str], source: Source, own: Notation | None, fitted: Mapping[str, Notation]
-) -> tuple[Mark | None, bool]:
-    """The mark of a column that reads either way, or None; and whether the choice is in doubt.
+def _choose_mark(texts: Sequence[str], context: Context) -> tuple[Mark | None, bool]:
+    """The decimal mark of a column that could have either, and whether to warn of the choice.
 
-    For new rows, `own` is how this column was written in fitting, and `fitted` how all were.
+    The mark is None if nothing settles it. A column keeps the mark that it had in fitting, unless
+    other columns show that this file is written with the other one.
     """
-    shown, notation = source.shown_marks(), own or Notation()
+    source, fitted, notation = context.source, context.all_fitted, context.fitted or Notation()
+    shown = source.shown_marks()
     if (remembered := notation.mark) is None:
         mark = _customary(texts, source)
-        # Between commas, "1,2" may be a list; in a single row it is no sign of a decimal comma.
+        # Warn if the other columns have the other mark, unless a single row is all the evidence:
+        # there, a quoted "1,2" may be a list.
         contrary = table_mark(source) not in (mark, None) and len(source.labels) > 1
         return mark, contrary or (not notation.recorded and mark not in shown.values())
     # A column that had the other mark in fitting too is no sign that the file's mark has changed.
@@ -159,8 +166,8 @@ def choose_mark(
 
 
 def _customary(texts: Sequence[str], source: Source) -> Mark | None:
-    """By the other columns and the separator alone."""
-    # Decimals that are padded with zeros, as in 1.200, would be padded in 950 too.
+    """The decimal mark that the other columns and the separator suggest, if they suggest one."""
+    # 1.200 beside 950 suggests thousands, since a program that pads decimals would write 950.000.
     padded = any(re.search(r"\.\d\d0", text) for text in texts)
     like_thousands = padded and not all("." in text for text in texts)
     unusual = like_thousands or any("," in text for text in texts)

@@ -1,41 +1,52 @@
-"""The shape of a text file: its separator, its header, and which of its lines are rows."""
+"""The structure of a text file: its separator, its header, and where each record starts.
+
+A record is one row's fields. It is one line, unless a quoted value holds a line break.
+"""
 
 import csv
 import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Int
 
 from drbart._errors import DataWarning, InputError, warn
 from drbart._files import PathLike
 from drbart._tables.layout import TOP, extent, find_header, is_datum
 
 _SEPARATORS = "\t;|,"
-"""In order of preference: a comma is the likeliest to be part of a value."""
+"""The separators to try. A comma is last, since it is the likeliest to be part of a value."""
 
 _WRITTEN_BY_R = re.compile(r'\s*"[^"\n]*"(?: +"|\n"[^"\n]*" [^\s,;|])')
+"""The start of a file from R's write.table: quoted names that are separated by spaces."""
+
 _KEEPS_ITS_SPACES = re.compile(r'((?<!\S)"(?:[^"]++|"")*+"|^# .*)', re.MULTILINE)
+"""A quoted value or a comment, whose spaces separate nothing."""
 
 
 class Records(NamedTuple):
+    """A text file whose structure has been found and checked."""
+
     separator: str
     header: list[str]
     body: str
     """The text below the header."""
-    lines: NDArray[np.int64]
+    lines: Int[np.ndarray, "record"]
     """The line on which each record of the body starts."""
-    fields: NDArray[np.int64]
-    """How many fields each has: none on a blank line."""
+    fields: Int[np.ndarray, "record"]
+    """The number of fields in each record, which is zero for a blank line."""
     spaced: bool = False
     """Whether the file is separated by spaces, for which `body` has tabs."""
 
 
 def split(text: str, path: PathLike, known: Collection[str]) -> Records:
-    """A header that is one of the `known` names of columns is not split at its spaces."""
+    """Find a file's separator, from Excel's `sep=` line or by trying each, and then its records.
+
+    A header that is one of the `known` names of columns is not split at its spaces.
+    """
     with _long_fields():
         if stated := re.match(r'"?sep=(.)"?\n', text):
             separator, text = stated[1], text[stated.end() - 1 :]
@@ -49,6 +60,7 @@ def split(text: str, path: PathLike, known: Collection[str]) -> Records:
 
 
 def sample(text: str, separator: str, count: int = TOP) -> list[list[str]]:
+    """The first `count` records, without any complaint about their quotes."""
     with _long_fields():
         return list(islice(_reader(text, separator, strict=False), count))
 
@@ -60,6 +72,7 @@ def _reader(text: str, separator: str, strict: bool) -> Any:
 
 @contextmanager
 def _long_fields() -> Iterator[None]:
+    """Lift the `csv` module's limit on the length of a field, which is global, for a while."""
     limit = csv.field_size_limit(2**31 - 1)
     try:
         yield
@@ -68,7 +81,11 @@ def _long_fields() -> Iterator[None]:
 
 
 def _regularity(text: str, separator: str) -> tuple[bool, float]:
-    """Whether the header splits, and the share of the lines from there that split the same way."""
+    """A score for a separator, of which the greatest wins.
+
+    It is whether the separator splits the header, and then the share of the lines from the header
+    down that it splits into as many fields.
+    """
     records = sample(text, separator)
     top = find_header(records)
     labelled = top is not None and _row_names(text, records, top, separator)
@@ -80,10 +97,13 @@ def _regularity(text: str, separator: str) -> tuple[bool, float]:
     return True, sum(alike) / (len(alike) + 1)
 
 
-def _row_names(text: str, records: list[list[str]], top: int, separator: str) -> str | None:
-    """Whether the rows begin with a label that has no name in the header: "sure" or "likely".
+def _row_names(
+    text: str, records: list[list[str]], top: int, separator: str
+) -> Literal["sure", "likely"] | None:
+    """How sure it is that each row begins with a label for which the header has no name.
 
-    R's write.table does that. So does a header that lacks a name, or an unquoted decimal comma.
+    R's write.table writes such labels. But rows also have one more field than the header if it
+    lacks a name, or if they hold an unquoted decimal comma, and those must not pass for labels.
     """
     rows, width = [record for record in records[top + 1 :] if extent(record)], len(records[top])
     labels = [row[0].strip() for row in rows]
@@ -127,7 +147,10 @@ def _is_spaced(text: str, separator: str, known: Collection[str]) -> bool:
 
 
 def _with_tabs(text: str) -> str:
-    """Spaces become tabs. A run of them counts once, unless it stands for empty fields."""
+    """Space-separated text, with tabs in place of the spaces between its fields.
+
+    Several spaces become one tab, unless a tab for each gives a regular table with empty fields.
+    """
     parts = _KEEPS_ITS_SPACES.split(text)
 
     def rejoined(outside: str) -> str:
@@ -150,6 +173,7 @@ def _without_padding(text: str, separator: str) -> str:
 
 
 def _split(text: str, separator: str, path: PathLike) -> Records:
+    """The records under this separator. Stray quotes and surplus fields are refused."""
     records = sample(text, separator)
     top = find_header(records)
     if top is None:
@@ -200,6 +224,6 @@ def _too_wide(line: int, fields: int, width: int, path: PathLike) -> InputError:
 
 
 def _swallows_rows(record: list[str], separator: str, width: int) -> bool:
-    """Two stray quotes would make one row of all the lines between them."""
+    """Whether a record of several lines is really whole rows, joined by two stray quotes."""
     lines = separator.join(record).split("\n")
     return width > 1 and all(line.count(separator) == width - 1 for line in lines)

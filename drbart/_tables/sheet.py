@@ -1,4 +1,4 @@
-"""A table whose columns are read one at a time, by name."""
+"""A user's table, whose columns are read one at a time, by name. The rest of drbart starts here."""
 
 import os
 import re
@@ -12,15 +12,15 @@ import pandas as pd
 from drbart._errors import DataWarning, InputError, listing, suggest, warn
 from drbart._files import PathLike
 from drbart._tables.categories import lookalikes
-from drbart._tables.column import UNRECORDED, Column, Fault, Flags, Kind, Notation, Source
+from drbart._tables.column import UNRECORDED, Column, Context, Fault, Flags, Kind, Notation, Source
 from drbart._tables.files import read_file
 from drbart._tables.frames import from_memory
-from drbart._tables.interpret import Context, interpret
-from drbart._tables.numbers import choose_mark, table_mark
+from drbart._tables.interpret import interpret
+from drbart._tables.numbers import table_mark
 
 
 class ArrowStream(Protocol):
-    """Polars frames and Arrow tables."""
+    """The type of Polars frames and Arrow tables."""
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
@@ -29,7 +29,10 @@ _SAVE_AS_UTF8 = "Save the file as UTF-8 ('CSV UTF-8' in Excel)."
 
 
 class Sheet:
-    """Only a column that is read is interpreted, so a fault in any other does no harm."""
+    """An open table. A column is interpreted only when it is read, so unused ones may be faulty.
+
+    For new rows, `fitted` says how each column was written in the training rows.
+    """
 
     def __init__(self, source: Source, fitted: Mapping[str, Notation] | None = None) -> None:
         self._source, self._fitted = source, fitted
@@ -48,28 +51,31 @@ class Sheet:
         levels: Sequence[str] = (),
         skip: Flags | None = None,
     ) -> Column:
-        """The column as `kind`, or as the kind that it shows. Its levels begin with `levels`.
+        """The column of this name, with any faults raised and any doubts warned of.
 
-        The rows in `skip` count as missing, whatever they hold.
+        Args:
+            name: The column's name. Spaces around it and its form of Unicode need not match.
+            kind: What to read it as, or None for what its cells appear to be.
+            levels: The levels that a fit already knows, which keep their positions.
+            skip: Rows that count as missing, whatever they hold.
         """
         if levels and kind is None:
             kind = "category"
-        source, others = self._source, self._fitted or {}
-        fitted = None if self._fitted is None else others.get(name, UNRECORDED)
-        context = Context(source, lambda texts: choose_mark(texts, source, fitted, others), fitted)
+        source = self._source
+        fitted = None if self._fitted is None else self._fitted.get(name, UNRECORDED)
         form = "category" if self._needs_text(name, fitted) else kind
         cells = source.cells(self._position(name), form)
         if skip is not None:
             cells = cells.astype(object).mask(skip)
         try:
-            column = interpret(cells, kind, levels, context)
+            column = interpret(cells, kind, levels, Context(source, fitted, self._fitted or {}))
         except Fault as error:
             raise self._error(name, error.faulty, error.fault, error.remedy) from None
         self._notations[name] = column.notation
-        if doubt := column.doubt or _doubt_zone(column.notation, fitted):
-            warn(f"Column {name!r} {doubt}", DataWarning)
+        if warning := column.warning or _zone_warning(column.notation, fitted):
+            warn(f"Column {name!r} {warning}", DataWarning)
         if source.code_page_guessed:
-            self._doubt_code_page(name, column, known=len(levels))
+            self._check_code_page(name, column, known=len(levels))
         if not levels and column.kind == "category" and (alike := lookalikes(column.levels)):
             warn(
                 f"Column {name!r} has the levels {listing(alike)}, which look alike and are kept "
@@ -79,7 +85,7 @@ class Sheet:
         return column
 
     def notations(self) -> dict[str, Notation]:
-        """Of the columns that have been read, and of any others that show a decimal mark."""
+        """The notation of each column that has been read, and of any other with a decimal mark."""
         found = {name: Notation(mark) for name, mark in self._source.shown_marks().items()}
         common = table_mark(self._source)
         for name, notation in self._notations.items():
@@ -93,7 +99,11 @@ class Sheet:
             raise self._error(name, faulty, fault, remedy) from None
 
     def _needs_text(self, name: str, fitted: Notation | None) -> bool:
-        """pandas takes 1.200 between commas for a decimal, which there may be cause to doubt."""
+        """Whether a column of a comma-separated file must be read from its text, and not by pandas.
+
+        pandas reads 1.200 there as a decimal. It may be 1200 if the file's other columns have
+        decimal commas, or if this one had or may have had them in fitting.
+        """
         if self._source.separator != "," or self._source.shown_marks().get(name) == ".":
             return False
         doubted = fitted is not None and (fitted.mark == "," or not fitted.recorded)
@@ -113,6 +123,7 @@ class Sheet:
         )
 
     def _position(self, name: str) -> int:
+        """The position of the one column with this name, or failing that, with nearly this name."""
         found = [i for i, given in enumerate(self.names) if given == name]
         if not found:
             plain = normalize("NFC", name.strip())
@@ -124,14 +135,15 @@ class Sheet:
             raise InputError(message)
         if len(found) > 1:
             raise InputError(f"The data has {len(found)} columns named {name!r}. Rename one.")
-        # Or else the response, under its other spelling, could become one of its own covariates.
+        # A column may be read under only one spelling, or the response could be its own covariate.
         if (other := self._asked_as.setdefault(found[0], name)) != name:
             raise InputError(
                 f"{other!a} and {name!a} are the same column. Name it {self.names[found[0]]!a}."
             )
         return found[0]
 
-    def _doubt_code_page(self, name: str, column: Column, known: int) -> None:
+    def _check_code_page(self, name: str, column: Column, known: int) -> None:
+        """Refuse or warn of levels, after the `known` first ones, that a wrong encoding garbles."""
         new = dict(enumerate(column.levels[known:], known))
         # Western words seldom have three accents in a row; other scripts, misread, nearly always.
         garbled = [i for i, level in new.items() if re.search(r"[^\x00-\x7f]{3}", level)]
@@ -145,7 +157,8 @@ class Sheet:
             )
 
 
-def _doubt_zone(notation: Notation, fitted: Notation | None) -> str:
+def _zone_warning(notation: Notation, fitted: Notation | None) -> str:
+    """A `Column.warning` if times have a zone here and had none in fitting, or the reverse."""
     if fitted is None or {notation.zoned, fitted.zoned} != {True, False}:
         return ""
     here, there = ("a", "none") if notation.zoned else ("no", "one")
@@ -159,7 +172,10 @@ Table: TypeAlias = pd.DataFrame | ArrowStream | Mapping[str, Any] | PathLike | S
 
 
 def open_table(data: Table, fitted: Mapping[str, Notation] | None = None) -> Sheet:
-    """For new rows, `fitted` says how each column was written in fitting. `data` is not changed."""
+    """A data frame, a dict or a file as a `Sheet`. `data` is not changed.
+
+    For new rows, `fitted` says how each column was written in the training rows.
+    """
     if isinstance(data, Sheet):
         return data if fitted is None else Sheet(data._source, fitted)
     if isinstance(data, str | os.PathLike):
@@ -168,7 +184,10 @@ def open_table(data: Table, fitted: Mapping[str, Notation] | None = None) -> She
 
 
 def check_order(name: str, given: object, index: pd.Index) -> None:
-    """Refuse a Series of the same rows in another order, which pandas would match by label."""
+    """Refuse an argument that is a Series of the table's rows in another order.
+
+    We match such an argument to the rows by position, where pandas would match it by label.
+    """
     if not isinstance(given, pd.Series) or len(given) != len(index) or given.index.equals(index):
         return
     if set(given.index) == set(index):

@@ -1,4 +1,4 @@
-"""Text files of separated values."""
+"""Text files of separated values: decoding their bytes, and parsing their columns."""
 
 import codecs
 import io
@@ -11,7 +11,7 @@ import pandas as pd
 
 from drbart._errors import DataWarning, InputError, counted, warn
 from drbart._files import PathLike
-from drbart._tables.column import COMMON, Kind, Mark, Source
+from drbart._tables.column import MISSING, Kind, Mark, Source
 from drbart._tables.layout import extent, trimmed
 from drbart._tables.numbers import sampled_rows, shown_marks
 from drbart._tables.records import Records, sample, split
@@ -22,7 +22,8 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def read_delimited(content: bytes, path: PathLike, known: Collection[str]) -> Source:
-    text, guessed = decode(content, path)
+    """The cells of a text file. `known` are the names of any columns that it should have."""
+    text, guessed = _decode(content, path)
     file = _File(split(text, path, known), path)
     lines = file.records.lines[file.rows]
     labels = pd.RangeIndex(len(lines))
@@ -47,7 +48,7 @@ def read_delimited(content: bytes, path: PathLike, known: Collection[str]) -> So
 
 
 class _File:
-    """pandas parses the columns that are plainly numbers, and the rest are kept as text."""
+    """A text file's columns. pandas parses those that are plainly numbers; the rest stay text."""
 
     def __init__(self, records: Records, path: PathLike) -> None:
         self.records, self.path = records, path
@@ -71,7 +72,7 @@ class _File:
     def _numbers(self) -> dict[int, pd.Series]:
         columns = self._parse(
             list(range(len(self.records.header))),
-            na_values=COMMON,
+            na_values=MISSING,
             keep_default_na=False,
             **_EXACT_FLOATS,
         )
@@ -83,6 +84,7 @@ class _File:
         return self._parse(rest, dtype=object, na_filter=False)
 
     def _is_plain(self, column: pd.Series) -> bool:
+        """Whether pandas has read the column as numbers, and they can mean nothing else."""
         if column.dtype.kind != "f":
             return column.dtype.kind in "iu"
         values = np.abs(column[np.isfinite(column)].to_numpy())
@@ -94,6 +96,7 @@ class _File:
         return self.records.separator == "," or bool(np.any((fractions > 0) & ~could_be_thousands))
 
     def _parse(self, positions: list[int], **options: Any) -> dict[int, pd.Series]:
+        """The columns at these positions, from `pd.read_csv` under a header of numbers."""
         separator, fields = self.records.separator, self.records.fields
         width = max(len(self.records.header), int(fields.max(initial=0)))
         frame = pd.read_csv(
@@ -112,16 +115,17 @@ class _File:
         return {i: frame[str(i)] for i in positions}
 
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16, whose mark it begins with.
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+"""The Windows-1252 character for each byte that Python has escaped as invalid UTF-8."""
 
 
-def decode(content: bytes, path: PathLike) -> tuple[str, bool]:
+def _decode(content: bytes, path: PathLike) -> tuple[str, bool]:
     """The text with plain line ends, and whether a code page had to be assumed."""
     encoding, guessed = _wide_encoding(content) or "utf-8", False
     try:
@@ -140,10 +144,11 @@ def decode(content: bytes, path: PathLike) -> tuple[str, bool]:
 
 
 def _wide_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    """The encoding, if it is UTF-16 or UTF-32."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    # Without a mark, UTF-16 shows in the zero byte beside every digit and separator.
+    # Without a byte order mark, UTF-16 shows in the zero byte beside every digit and separator.
     start = content[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8:

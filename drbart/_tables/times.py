@@ -1,17 +1,19 @@
-"""Dates, however they are stored or written, as seconds since 1970 UTC."""
+"""Dates and durations, however they are stored or written, as seconds.
+
+Dates are counted from 1970 UTC. A time of day without a date is the duration since midnight.
+"""
 
 import datetime as dt
 import re
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Float, Shaped
 
 from drbart._tables.column import Column, Notation, raise_if
-from drbart._types import Floats
 
 _EPOCH = dt.datetime(1970, 1, 1, tzinfo=dt.UTC)
 _USE_ISO = "Write dates as year-month-day, such as 2024-02-01 or 2024-02-01T09:30+01:00."
@@ -57,12 +59,13 @@ _DATE_LIKE = re.compile(
     rf"|{_NAME}[-/]\d\d|[12]\d{{3}}-?W\d\d?",  # 2024-W05 is read, by Python.
     re.IGNORECASE,
 )
-"""These cannot be read, and must not pass for categories."""
+"""Further forms of date. Most cannot be read, but they must be refused and not taken as levels."""
+
 _ZONE = re.compile(r"(?:Z|UTC|GMT|(?:\dT\d|:|-\d\d-\d\d \d).*[-+][\d:]+)$", re.IGNORECASE)
 
 
-def seconds(times: NDArray[Any]) -> Floats:
-    """Of NumPy dates or durations. An instant gives the same float in every unit."""
+def seconds(times: Shaped[np.ndarray, "*cell"]) -> Float[np.ndarray, "*cell"]:
+    """NumPy dates or durations in seconds. An instant gives the same float whatever its unit."""
     unit, _ = np.datetime_data(times.dtype)
     counts = times.astype(np.int64)
     if unit == "ns":
@@ -73,18 +76,18 @@ def seconds(times: NDArray[Any]) -> Floats:
 
 
 def is_date(text: str) -> bool:
-    """Whether it has the form of one. It may still be impossible to read."""
+    """Whether the text has the form of a date. It may still be impossible to read."""
     return bool(_DATE_LIKE.fullmatch(text) or _match(text))
 
 
 def is_season(value: Any) -> bool:
-    """A school year such as 2011/12 is no month."""
+    """Whether the value is a school year or a season, such as 2011/12, which looks like a month."""
     match = re.fullmatch(r"(\d{4})/(\d\d)", value) if isinstance(value, str) else None
     return match is not None and (int(match[1]) + 1) % 100 == int(match[2])
 
 
 def is_dotted_month(value: Any) -> bool:
-    """A whole column of values such as 01.2024 holds months, though each could be a number."""
+    """Whether the value is like 01.2024. It could be a number, but a column of these is months."""
     return isinstance(value, str) and bool(re.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d", value))
 
 
@@ -93,8 +96,8 @@ def _match(text: str) -> re.Match[str] | None:
 
 
 def read_dates(values: Sequence[Any]) -> Column:
-    """One order of day and month holds for the whole column."""
-    times = np.array([_unmistakable(value) for value in values], dtype=float)
+    """A column of dates, as objects or text. One order of day and month holds for all of it."""
+    times = np.array([_iso_seconds(value) for value in values], dtype=float)
     written = np.flatnonzero(np.isnan(times)).tolist()
     parts = {i: match.groupdict() for i in written if (match := _match(values[i]))}
     unread = [i for i in written if i not in parts]
@@ -112,9 +115,12 @@ def read_dates(values: Sequence[Any]) -> Column:
     if not np.isnan(other).any():
         raise_if(best != other, "ambiguous, as either the day or the month may be first", _USE_ISO)
     zones = {_has_zone(value) for value in values}
-    doubt = "has times both with and without a time zone. Those without are taken as UTC. "
-    doubt = f"{doubt}Give each its zone." * (len(zones) > 1)
-    return Column("date", best, notation=Notation(zoned=any(zones) if zones else None), doubt=doubt)
+    warning = (
+        "has times both with and without a time zone. Those without are taken as UTC. "
+        "Give each its zone."
+    )
+    notation = Notation(zoned=any(zones) if zones else None)
+    return Column("date", best, notation=notation, warning=warning * (len(zones) > 1))
 
 
 def _has_zone(value: Any) -> bool:
@@ -123,22 +129,25 @@ def _has_zone(value: Any) -> bool:
     return getattr(value, "tzinfo", None) is not None
 
 
-def _unmistakable(value: Any) -> float:
-    """Of a date object or ISO 8601 text; NaN for other text."""
+def _iso_seconds(value: Any) -> float:
+    """The seconds since 1970 of a date object or of ISO 8601 text; NaN for any other text."""
     if isinstance(value, str):
+        if value[4] != "-":
+            return np.nan
         try:
-            return _since_epoch(dt.datetime.fromisoformat(value)) if value[4] == "-" else np.nan
+            time = dt.datetime.fromisoformat(value)
         except ValueError:
             return np.nan
+        return (time.replace(tzinfo=time.tzinfo or dt.UTC) - _EPOCH).total_seconds()
     stamp = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
     return float(seconds(np.asarray(stamp.to_datetime64())))
 
 
-def _since_epoch(time: dt.datetime) -> float:
-    return ((time if time.tzinfo else time.replace(tzinfo=dt.UTC)) - _EPOCH).total_seconds()
-
-
 def _from_parts(part: dict[str, Any], day: str | None, month: str | None) -> float:
+    """The seconds since 1970 of a matched date; NaN if it is not in the calendar.
+
+    `day` and `month` are given only for a form such as 01/02/2024, whose order is not known.
+    """
     month = month or part.get("month") or str(3 * int(part["quarter"]) - 2)
     hour = int(part["hour"] or 0)
     if part["half"] and hour <= 12:
@@ -147,7 +156,7 @@ def _from_parts(part: dict[str, Any], day: str | None, month: str | None) -> flo
         f"{part['year']}-{_MONTHS.get(month.lower(), month):0>2}-{day or part.get('day', 1):0>2}"
         f"T{hour:02}:{part['minute'] or '00'}:{part['second'] or '00'}{part['offset'] or ''}"
     )
-    return _unmistakable(text)
+    return _iso_seconds(text)
 
 
 _CLOCK = r"(?P<hours>\d+):(?P<minutes>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:[.,]\d+)?))?"
@@ -173,14 +182,17 @@ def is_duration(text: str) -> bool:
 
 
 def read_durations(values: Sequence[Any], fitted: Notation | None) -> Column:
-    """A value such as 58:30 is hours and minutes, unless the column's other values say otherwise.
+    """A column of durations, as objects or text.
 
-    `fitted` is how the column was written in fitting, if these are new rows.
+    A "short" value has two fields, such as 58:30. It is hours and minutes, unless the column's
+    other values show that it is minutes and seconds. `fitted` is how the column was written in
+    fitting, if these are new rows.
     """
     times = np.array([_duration_seconds(value) for value in values], dtype=float)
     forms = [_TWO_FIELDS.fullmatch(v) if isinstance(v, str) else None for v in values]
     short = np.array([bool(form and not form[1]) for form in forms], dtype=bool)
-    # A fraction, as in 9:58.5, shows that the first field is minutes, as a field of 24 would.
+    # A fraction, as in 9:58.5, shows that the first field is minutes. So it is recorded as a first
+    # field of 24, which `_first_field` takes for the same evidence.
     fractions = [24.0 for form in forms if form and form[1]]
     own = Notation(
         longest_short=_greatest(*(np.abs(times[short]) // 3600), *fractions),
@@ -197,20 +209,25 @@ def read_durations(values: Sequence[Any], fitted: Notation | None) -> Column:
     else:
         unit = _first_field(own, fitted)
         if unit == "minutes" and fitted.longest_short is not None:
-            # The fit took its minutes for hours, so the other values move to that scale.
+            # The fit saw only short values, and took its minutes for hours. So values that are
+            # written in full are multiplied by 60, to be on the scale that it learned.
             if np.any(times[~short] % 60):
                 return Column("duration", np.where(short, times, 60 * times))
             unit = None
-    doubt = (
+    warning = (
         "has durations of two fields, such as 58:30, here or in fitting, and others in full. Two "
         f"fields are taken as hours and minutes. If they are not: {_WRITE_IN_FULL} Then fit again."
     )
     times = np.where(short & (unit == "minutes"), times / 60, times)
-    return Column("duration", times, notation=own, doubt=doubt * (unit is None))
+    return Column("duration", times, notation=own, warning=warning * (unit is None))
 
 
-def _first_field(*notations: Notation) -> str | None:
-    """What the first of two fields counts, in these columns together; None if it is unclear."""
+def _first_field(*notations: Notation) -> Literal["hours", "minutes"] | None:
+    """What the first of two fields counts, in these columns together; None if it is unclear.
+
+    Race times switch from 58:30 to 1:02:10, so they have large first fields and short full values.
+    Times of day have first fields below 24, and full values that reach past noon.
+    """
     short = _greatest(*(notation.longest_short for notation in notations))
     full = _greatest(*(notation.longest_full for notation in notations))
     if short is None or full is None or (short < 24 and full >= 12):
