@@ -35,6 +35,7 @@ _Progress = Annotated[bool, Option(help="Show a progress bar.")]
 
 
 def _setting(help: str) -> Any:
+    """An option that sets part of the model, for when there is no model file."""
     return Option(help=f"With --response. {help}")
 
 
@@ -164,7 +165,7 @@ def demo(
     progress: _Progress = True,
 ) -> None:
     """Simulate the paper's example, fit it, and show it beside the truth."""
-    from drbart._demo import show
+    from drbart._report.demo import show
     from drbart.datasets import PaperSimulation
 
     outputs = [output] if output else [Path("drbart-demo.png"), Path("drbart-demo.html")]
@@ -192,7 +193,7 @@ def demo(
 
 
 def _by_commas(text: str | None) -> list[str] | None:
-    """As a line of a CSV file, so that a name with a comma can be quoted."""
+    """Split an option as a line of a CSV file, so that a name with a comma can be quoted."""
     if text is None:
         return None
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
@@ -213,6 +214,7 @@ def _model(files: list[Path], settings: dict[str, Any]) -> DRBART | Baseline:
 
 
 def _check_output(output: Path, inputs: list[Path]) -> None:
+    """Refuse, before any work, an output that cannot be written or would overwrite an input."""
     check_writable(output)
     if any(same_file(output, file) for file in inputs):
         raise InputError(
@@ -241,7 +243,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _keep_compiled_code() -> None:
-    """By JAX's own settings, so that a user's choice of them stands. JAX is not yet imported."""
+    """Turn on JAX's cache of compiled code, unless the user has set its variables already.
+
+    JAX reads those variables when it is imported, so this must run before that.
+    """
     folder = cache_folder() / "compiled"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with suppress(OSError, InputError):
@@ -253,7 +258,7 @@ def _keep_compiled_code() -> None:
 
 def main() -> None:
     _keep_compiled_code()
-    # Importing and tracing make millions of lasting objects, which are not worth searching often.
+    # Importing and tracing make millions of long-lived objects, so collect garbage less often.
     gc.set_threshold(100_000, 50, 100)
     try:
         with warnings.catch_warnings(), whole_fits_only():

@@ -1,4 +1,4 @@
-"""Our error and warnings, the checks of simple arguments, and what Ctrl-C raises."""
+"""Our error and warnings, the wording of messages, and the checks of simple arguments."""
 
 import inspect
 import warnings
@@ -30,7 +30,7 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Point at the user's line, however deep in the package we are."""
+    """Give a warning that points at the user's own line, however deep in drbart it arises."""
     package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
         level, frame = level + 1, frame.f_back
@@ -38,6 +38,7 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def counted(count: SupportsInt, noun: str) -> str:
+    """The count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
 
 
@@ -77,6 +78,7 @@ def probability(name: str, value: object) -> float:
 
 
 def one_of(name: str, value: object, options: Iterable[str]) -> None:
+    """Refuse `value` unless it is among the options."""
     options = list(options)
     if value not in options:
         raise InputError(f"{name} must be one of {listing(options)}, not {value!r}.")
@@ -87,11 +89,12 @@ def checked_seed(seed: object) -> int:
 
 
 partial_fits = ContextVar("partial_fits", default=True)
+"""Whether Ctrl-C during a fit returns the draws so far, and does not raise KeyboardInterrupt."""
 
 
 @contextmanager
 def whole_fits_only() -> Iterator[None]:
-    """For callers that would go on to save or score a fit as if it were complete."""
+    """Make Ctrl-C raise, for callers that would save or score a partial fit as a whole one."""
     token = partial_fits.set(False)
     try:
         yield

@@ -21,11 +21,12 @@ _PAUSES = (0.01, 0.05, 0.15, 0.3, 0.5)
 
 
 def cache_folder() -> Path:
-    """The user's, which may not exist yet."""
+    """The user's cache folder for drbart, which may not exist yet."""
     return user_cache_path("drbart", appauthor=False)
 
 
 def existing_file(path: PathLike, what: str) -> Path:
+    """The path with ~ expanded, if a file is there. `what` names the kind of file in errors."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a {what}, not a {type(path).__name__}.")
     file = Path(path).expanduser()
@@ -38,7 +39,7 @@ def existing_file(path: PathLike, what: str) -> Path:
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[BinaryIO]:
-    """The file as it is when it is opened, even if a save then puts another in its place."""
+    """Open a file to read. The stream keeps the old content if a save then replaces the file."""
     try:
         with _patiently(lambda: Path(path).expanduser().open("rb")) as stream:
             yield stream
@@ -50,7 +51,7 @@ def reading(path: PathLike) -> Iterator[BinaryIO]:
 
 
 def same_file(first: PathLike, second: PathLike) -> bool:
-    """Whether they exist yet or not."""
+    """Whether two paths name the same file, which need not exist yet."""
     one, other = (Path(path).expanduser().resolve() for path in (first, second))
     return one == other or (one.exists() and other.exists() and one.samefile(other))
 
@@ -91,20 +92,24 @@ def _patiently(action: Callable[[], Result]) -> Result:
 
 
 def _scratch_beside(path: PathLike) -> Path | None:
-    """A new empty file; None for a device or a pipe, which must be written to and not replaced."""
+    """A new empty file in the folder of `path`.
+
+    It is None if `path` is a device or a pipe, which must be written to and not replaced.
+    """
     target = Path(path).expanduser()
     if target.is_dir():
         raise InputError(f"Cannot write '{path}': it is a folder. Give a file name.")
     if target.exists() and not target.is_file():
         return None
     scratch = target.resolve().with_name(f".{secrets.token_hex(6)}.tmp")
-    # A private file stays private.
+    # The new file takes the old one's permissions, so that a private file stays private.
     scratch.touch(stat.S_IMODE(target.stat().st_mode) | 0o600 if target.exists() else 0o666, False)
     return scratch
 
 
 @contextmanager
 def _reported(path: PathLike) -> Iterator[None]:
+    """Turn a failure to write `path` into an `InputError`."""
     try:
         yield
     except OSError as error:

@@ -19,6 +19,7 @@ def cores() -> int:
 
 
 def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more bytes than the machine has. `what` begins the message."""
     if needed > (total := total_memory()):
         raise InputError(
             f"{what} would need about {needed / 1e9:,.0f} GB of memory, and this machine has "
@@ -27,7 +28,7 @@ def check_memory(needed: float, what: str, remedy: str) -> None:
 
 
 def total_memory() -> float:
-    """In bytes: the machine's, or its container's if that is less. Infinite if neither is known."""
+    """The bytes of memory in the machine, or in its container if fewer. Infinite if unknown."""
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -38,6 +39,6 @@ def total_memory() -> float:
 
 
 def release_memory() -> None:
-    """glibc keeps what a compilation has freed, over half a gigabyte, unless it is asked."""
+    """Ask glibc to return freed memory. After a compilation it would keep over half a gigabyte."""
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 try:
@@ -29,7 +30,6 @@ from drbart._errors import InputError, whole_fits_only
 from drbart._results.prediction import Prediction
 from drbart._spec.parts import Constant, Forest
 from drbart._tables.frames import frame_columns
-from drbart._types import Floats
 
 __all__ = ["DRBARTRegressor"]
 
@@ -37,8 +37,8 @@ __all__ = ["DRBARTRegressor"]
 class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """Density regression with additive regression trees.
 
-    A data frame keeps its text, categorical and date columns, and any input may have gaps.
-    Parameters that are not described here are those of `drbart.DRBART` and of its `fit`.
+    A data frame keeps its text, categorical and date columns, and any input may have missing
+    values. Parameters that are not described here are those of `drbart.DRBART` and of its `fit`.
 
     Args:
         categorical: Features to treat as unordered categories, by name or by position.
@@ -117,12 +117,14 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         )
         return self
 
-    def predict(self, X: Any) -> Floats:
+    def predict(self, X: Any) -> Float[np.ndarray, "row"]:
         """The mean of the posterior predictive distribution at each row."""
         return self.predict_distribution(X).mean().to_numpy()
 
-    def predict_quantiles(self, X: Any, quantiles: ArrayLike = (0.1, 0.5, 0.9)) -> Floats:
-        """Its quantiles, as (row, level), or as (row,) for a single number."""
+    def predict_quantiles(
+        self, X: Any, quantiles: ArrayLike = (0.1, 0.5, 0.9)
+    ) -> Float[np.ndarray, "row *level"]:
+        """The posterior predictive quantiles, as (row, level), or as (row,) for a single level."""
         return self.predict_distribution(X).quantile(quantiles).to_numpy()
 
     def predict_distribution(self, X: Any, *, pooled: bool = True) -> Prediction:
@@ -140,6 +142,7 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return tags
 
     def _columns(self, X: Any, fitting: bool) -> list[Any]:
+        """The columns of `X`, each with its own type, after scikit-learn's usual checks."""
         columns = frame_columns(X)
         if not columns:
             # Left to itself, NumPy turns the numbers in [[1, "a"]] into text.
@@ -176,8 +179,8 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return int(check_random_state(self.random_state).randint(2**31 - 1))
 
 
-def _vector(values: ArrayLike, name: str) -> Floats:
-    """By position, whatever index the values have."""
+def _vector(values: ArrayLike, name: str) -> Float[np.ndarray, "row"]:
+    """The values as a flat array, so that they are matched to rows by position and not by index."""
     array = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
     return column_or_1d(array, warn=True)
 
@@ -189,7 +192,7 @@ def _unused_name(name: str, taken: list[str]) -> str:
 
 
 def _named(features: Any, names: list[str]) -> Any:
-    """Positions become names. The model checks the rest."""
+    """The features with each position replaced by its name. The model checks the names."""
     if not pd.api.types.is_list_like(features):
         return features
     for feature in features:

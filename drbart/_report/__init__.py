@@ -21,8 +21,8 @@ def report(fit: Fit, path: PathLike, data: Table | None = None) -> None:
     The file is self-contained, and has no script. Its plots show training rows.
 
     Args:
-        fit: Of any family.
-        path: Where to write. A failure harms no old file.
+        fit: A fit of any family of models.
+        path: Where to write. If writing fails, any file that was there is left as it was.
         data: Held-out rows to judge calibration on. None leaves out training rows in turn.
     """
     if not isinstance(fit, Fit):
@@ -33,6 +33,7 @@ def report(fit: Fit, path: PathLike, data: Table | None = None) -> None:
 def write_report(
     fit: Fit, path: PathLike, data: Table | None, first: Sequence[Section] = ()
 ) -> None:
+    """Write the page of `report`, with the sections `first` before the usual ones."""
     check_writable(path)
     internals = FitInternals(fit)
     judged = data is not None or internals.draws >= FEWEST_LOO_DRAWS

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
+from jaxtyping import Int
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
 
 from drbart import plots
 from drbart._results.calibration import Calibration
@@ -23,13 +23,14 @@ from drbart.plots._style import axes_for
 
 _MOST_COVARIATES = 3
 _LEVELS = np.linspace(0.05, 0.95, 19)
-# Text stays text, so that the browser can draw any script.
+# The SVG keeps its text as text, so that the browser can draw it in any alphabet.
 _SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "drbart", "text.usetex": False}
 
 
 class Picture(NamedTuple):
     description: str
     source: str
+    """The SVG itself, as a data URL."""
     wide: bool = False
 
 
@@ -40,6 +41,7 @@ class Section(NamedTuple):
 
 
 def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
+    """Calibration, the covariates' importance, and a section for each of the most important."""
     response = fit.model.response
     if found is not None:
         draw = partial(_calibration, found, response)
@@ -93,6 +95,7 @@ def _curves(prediction: Prediction) -> list[Picture]:
 
 
 def _along(fit: Fit, name: str) -> list[Picture]:
+    """Pictures of how the distribution changes along one covariate."""
     along = Slice.of(fit, name, None, 64)
     pictures = [
         _picture(f"Quantiles along {name}", partial(plots.quantiles, fit, name)),
@@ -103,7 +106,7 @@ def _along(fit: Fit, name: str) -> list[Picture]:
     ]
     rows = _contrasting_rows(along)
 
-    def at(which: NDArray[np.intp]) -> Prediction:
+    def at(which: Int[np.ndarray, "row"]) -> Prediction:
         covariates = query_of(along.prediction).covariates.values[which]
         return Prediction(FitInternals(fit).query(covariates, 400))
 
@@ -118,8 +121,8 @@ def _along(fit: Fit, name: str) -> list[Picture]:
     return pictures
 
 
-def _contrasting_rows(along: Slice) -> NDArray[np.intp]:
-    """Up to three: the commonest levels, or those nearest a low, a middle and a high value."""
+def _contrasting_rows(along: Slice) -> Int[np.ndarray, "row"]:
+    """Up to three of a slice's rows: its commonest levels, or a low, a middle and a high value."""
     observed = along.observed[~np.isnan(along.observed)]
     if along.discrete:
         counts = [np.count_nonzero(observed == value) for value in along.values]

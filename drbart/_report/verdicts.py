@@ -8,9 +8,11 @@ from drbart._results.mixing import MAX_RHAT, MIN_ESS, mixing
 
 _SIGNIFICANCE = 0.01
 _NEGLIGIBLE = 0.02
-"""A gap in probability that very many rows can detect, but that changes no decision."""
+"""A Kolmogorov-Smirnov distance that very many rows can detect, but that changes no decision."""
 
 _MOST_UNRELIABLE = 0.1
+"""The greatest share of rows with a high Pareto k at which leave-one-out is still trusted."""
+
 _FEWEST_ROWS = 30
 
 

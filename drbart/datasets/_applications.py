@@ -1,4 +1,4 @@
-"""The tables of the paper's two applications."""
+"""The tables of the paper's two applications, which are downloaded once and checked by hash."""
 
 import os
 import warnings
@@ -19,13 +19,15 @@ _TIMEOUT = 30
 
 
 class Pinned(NamedTuple):
+    """A file at a fixed commit of a GitHub repository, with the hash that it must have."""
+
     repository: str
     commit: str
     path: str
     sha256: str
 
     def fetch(self) -> Path:
-        """A file that is already there is never replaced, whatever it holds."""
+        """The local copy, downloaded if there is none. A file that is there is never replaced."""
         import pooch
 
         folder = Path(os.environ.get(_FOLDER) or cache_folder()).expanduser()

@@ -15,7 +15,7 @@ from drbart._types import Floats
 _NORMAL_SPREAD = 0.3
 _NOISE_CORRELATION = 0.3
 _GAP = (0, 0.475, 0.525, 1), (0, 0.4, 0.6, 1)
-"""Levels, and the quantiles of x at them."""
+"""The quantile function of x when it has a gap: some levels, and its values at them."""
 
 
 @dataclass(frozen=True, kw_only=True)

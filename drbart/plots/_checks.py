@@ -1,4 +1,4 @@
-"""Plots of a fit as a whole: its calibration, and which covariates it leans on."""
+"""Plots of a fit as a whole: its calibration, and which covariates matter in it."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def pit(fit: Fit, data: Table | None = None, *, ax: Axes | None = None) -> Axes:
     A U means that predictions are too narrow, a hump too wide, and a slope biased.
 
     Args:
-        fit: Of any family.
+        fit: A fit of any family of models.
         data: Held-out rows. None leaves out each of up to 4,000 training rows in turn.
         ax: Where to draw.
     """
@@ -32,6 +32,7 @@ def pit(fit: Fit, data: Table | None = None, *, ax: Axes | None = None) -> Axes:
 
 
 def draw_calibration(found: Calibration, response: str, ax: Axes) -> Axes:
+    """The plot of `pit`, from a calibration that has already been computed."""
     bins = int(np.clip(found.rows // 40, 5, 20))
     low, high = np.array(stats.binom.interval(0.95, found.rows, 1 / bins)) * bins / found.rows
     ax.hist(
@@ -68,13 +69,8 @@ def importance(
     ax = axes_for(ax, 1.5 + 0.5 * len(places))
     for k, aspect in enumerate(limits.aspect.values):
         own, y = limits.sel(aspect=aspect), places + 0.26 * (k - 1)
-        fill: dict[str, Any] = {
-            "color": COLOURS[k],
-            "hatch": _HATCHES[k],
-            "edgecolor": "white",
-            "lw": 0,
-        }
-        ax.barh(y, own.estimate, 0.24, label=aspect, **fill)
+        fill: dict[str, Any] = {"color": COLOURS[k], "hatch": _HATCHES[k], "edgecolor": "white"}
+        ax.barh(y, own.estimate, 0.24, label=aspect, lw=0, **fill)
         ax.hlines(y, own.lower, own.upper, "black", lw=1)
     ax.set_yticks(places, [plain(name, 30) for name in limits.covariate.values])
     ax.set_ylim(len(places) - 0.5, -0.5)

@@ -27,16 +27,16 @@ def density(
     """The density at each row, with a band unless the prediction is pooled.
 
     Args:
-        prediction: At up to 12 rows.
+        prediction: A prediction at up to 12 rows.
         y: Where to evaluate; None for a grid over most of the probability.
         prob: The posterior probability that a band holds.
-        simultaneous: Whether it holds the whole curve, and not only each point.
-        labels: One for each row; None for the covariates in which the rows differ.
+        simultaneous: Whether a band holds the whole curve, and not only each point.
+        labels: A name for each row; None for the covariates in which the rows differ.
         ax: Where to draw.
     """
     ax = _by_row(prediction, Prediction.pdf, y, prob, simultaneous, labels, ax)
     ax.set_ylabel("density")
-    # Left to scale itself, so that a later, taller curve on these axes still fits.
+    # Start the axis at zero without fixing its limits, so that a later, taller curve still fits.
     ax.lines[-1].sticky_edges.y.append(0)
     ax.update_datalim([(ax.dataLim.x0, 0)])
     ax.autoscale_view()
@@ -69,10 +69,10 @@ def effect(
     """A quantile effect against its level, with a curve for each row.
 
     Args:
-        effects: From `Prediction.quantile_effect`, or any array along `level`.
+        effects: The result of `Prediction.quantile_effect`, or any array along `level`.
         prob: The posterior probability that a band holds.
-        simultaneous: Whether it holds the whole curve, and not only each point.
-        labels: One for each row; None for the rows' index.
+        simultaneous: Whether a band holds the whole curve, and not only each point.
+        labels: A name for each row; None for the rows' index.
         ax: Where to draw.
     """
     expect(effects, xr.DataArray, "prediction.quantile_effect(baseline, levels)")
@@ -102,6 +102,7 @@ def _by_row(
     labels: Sequence[str] | None,
     ax: Axes | None,
 ) -> Axes:
+    """Draw `function` of the prediction against y, as a curve for each row."""
     expect(prediction, Prediction, "fit.predict(rows)")
     query, prob = query_of(prediction), probability("prob", prob)
     names = _names(labels, len(query.index), lambda: describe_rows(query))
@@ -116,6 +117,7 @@ def _by_row(
 def _names(
     given: Sequence[str] | None, rows: int, default: Callable[[], Sequence[str | None]]
 ) -> Sequence[str | None]:
+    """The curves' labels, once the number of rows has been checked."""
     if not 1 <= rows <= MOST_CURVES:
         raise InputError(
             f"There are {rows:,} rows, and this plot shows 1 to {MOST_CURVES}. Choose a few, "
@@ -140,10 +142,8 @@ def _draw(
             f"This plot's bands hold one curve each. Give simultaneous=True, not {simultaneous!r}."
         )
     for row, name in enumerate(names):
-        own, label = (
-            values.isel(row=row, missing_dims="ignore"),
-            None if name is None else plain(name),
-        )
+        own = values.isel(row=row, missing_dims="ignore")
+        label = None if name is None else plain(name)
         curve(ax, values[along], own, prob, label, along if simultaneous else None)
     if "draw" in values.dims:
         caption(ax, f"{100 * prob:g}% {'simultaneous' if simultaneous else 'pointwise'} bands")

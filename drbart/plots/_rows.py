@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 
 from drbart._data.covariates import Covariate
 from drbart._data.decode import decode_column, decode_covariates
@@ -15,19 +15,21 @@ from drbart._errors import InputError, suggest
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.prediction import Prediction, query_of
 from drbart._results.query import Query
-from drbart._types import Floats
 from drbart.plots._style import expect
 
 _DRAWS, _ROUGH_DRAWS = 400, 64
+"""How many posterior draws a slice is plotted from, and how many suffice to choose a grid."""
+
 _MOST_LEVELS = 12
 _MOST_NAMED = 3
+"""The most covariates that a curve's label lists."""
 
 _NEAR = 0.05
 """How far a row may be from a given number, as a share of the range of the middle 90% of rows."""
 
 
-def response_grid(prediction: Prediction, points: int = 200) -> Floats:
-    """Over nearly all the probability of every row, short of very long tails."""
+def response_grid(prediction: Prediction, points: int = 200) -> Float[np.ndarray, "point"]:
+    """An even grid of y over nearly all the probability of every row, short of very long tails."""
     query = query_of(prediction)
     if not query.covariates.varying:
         query = replace(query, shape=(1, min(_ROUGH_DRAWS, math.prod(query.shape))))
@@ -39,6 +41,7 @@ def response_grid(prediction: Prediction, points: int = 200) -> Floats:
 
 
 def describe_value(covariate: Covariate, value: float) -> str:
+    """An encoded value of a covariate, as a user would write it."""
     (shown,) = pd.Series(decode_column(covariate, np.array([value])))
     if pd.isna(shown):
         return "missing" if np.isnan(value) else "new level"
@@ -48,7 +51,7 @@ def describe_value(covariate: Covariate, value: float) -> str:
 
 
 def describe_rows(query: Query) -> list[str | None]:
-    """By their index if it is text, or else by the covariates in which they differ."""
+    """A label for each row: its index if that is text, or else the covariates that differ."""
     index, values = query.index, query.covariates.values
     if len(index) == 1:
         return [index[0] if isinstance(index[0], str) else None]
@@ -68,17 +71,19 @@ class Slice:
     """Rows along one covariate, with the others held fixed."""
 
     covariate: Covariate
-    values: Floats
-    observed: Floats
-    """The covariate in the training rows."""
-    matching: NDArray[np.bool_]
+    values: Float[np.ndarray, "point"]
+    """The covariate's encoded value in each of the slice's rows."""
+    observed: Float[np.ndarray, "row"]
+    """Its encoded value in each training row."""
+    matching: Bool[np.ndarray, "row"]
     """Which training rows have the values given in `at`, or values near them."""
     prediction: Prediction
     note: str
-    """Where the others are held."""
+    """A caption that says at which values the other covariates are held."""
 
     @classmethod
     def of(cls, fit: Fit, name: str | None, at: Mapping[str, Any] | None, points: int) -> Self:
+        """Up to `points` rows along the covariate `name`. Any not in `at` take typical values."""
         expect(fit, Fit, "a fit")
         training = FitInternals(fit).training
         names = [covariate.name for covariate in training.codebook if covariate.kind != "unused"]
@@ -97,7 +102,7 @@ class Slice:
 
         position, population = training.covariate_names.index(name), training.population
         covariate = training.codebook[position]
-        values = _spread(covariate, training.covariates[:, position], points)
+        values = _values_to_plot(covariate, training.covariates[:, position], points)
         typical = [_typical(*pair) for pair in zip(training.codebook, population.T, strict=True)]
         rows = np.tile(typical, (len(values), 1))
         rows[:, position] = values
@@ -118,27 +123,30 @@ class Slice:
 
     @property
     def discrete(self) -> bool:
-        """Whether nothing lies between the values."""
+        """Whether the values are levels, or at most two numbers, so that no curve joins them."""
         return bool(self.covariate.levels) or len(self.values) <= 2
 
     @property
     def names(self) -> list[str]:
+        """A tick label for each value."""
         values = self.values
         if self.covariate.kind == "number" and not np.isin(values, self.observed).all():
-            # A grid is named to a tenth of its step, so that 0.0003 beside 0.14 reads as 0.
+            # A grid's labels are rounded to a tenth of its step, so 0.0003 beside 0.14 is 0.
             values = values.round(1 - math.floor(math.log10(values[1] - values[0]))) + 0.0
         return [describe_value(self.covariate, value) for value in values]
 
-    def place(self, values: Floats) -> Any:
-        """On an axis. Discrete values are at 0, 1, 2 and so on, and NaN if they are not shown."""
+    def place(self, values: Float[np.ndarray, "value"]) -> Any:
+        """The values' positions on an axis. Discrete ones are 0, 1, 2, ..., or NaN if not shown."""
         if self.discrete:
             found = pd.Index(self.values).get_indexer(values)
             return np.where(found < 0, np.nan, found)
         return decode_column(self.covariate, values) if self.covariate.kind == "date" else values
 
 
-def _near(covariate: Covariate, column: Floats, value: float) -> NDArray[np.bool_]:
-    """Which rows have this level, or lack a value as this does, or have a number close to it."""
+def _near(
+    covariate: Covariate, column: Float[np.ndarray, "row"], value: float
+) -> Bool[np.ndarray, "row"]:
+    """Which rows match a value: with the same level, a nearby number, or both missing."""
     present = column[~np.isnan(column)]
     if np.isnan(value):
         return np.isnan(column)
@@ -152,7 +160,7 @@ def _near(covariate: Covariate, column: Floats, value: float) -> NDArray[np.bool
     return np.abs(column - value) <= _NEAR * np.ptp(np.quantile(present, [0.05, 0.95]))
 
 
-def _typical(covariate: Covariate, column: Floats) -> float:
+def _typical(covariate: Covariate, column: Float[np.ndarray, "row"]) -> float:
     """The commonest level, or the median."""
     present = column[~np.isnan(column)]
     if not len(present):
@@ -162,8 +170,10 @@ def _typical(covariate: Covariate, column: Floats) -> float:
     return float(np.quantile(present, 0.5, method="lower"))
 
 
-def _spread(covariate: Covariate, column: Floats, points: int) -> Floats:
-    """The commonest levels, every value if they are few, or an even grid short of outliers."""
+def _values_to_plot(
+    covariate: Covariate, column: Float[np.ndarray, "row"], points: int
+) -> Float[np.ndarray, "point"]:
+    """The values to plot at: the commonest levels, all if few, or a grid that omits outliers."""
     present = column[~np.isnan(column)]
     distinct, counts = np.unique(present, return_counts=True)
     if covariate.levels:

@@ -43,9 +43,10 @@ def quantiles(
     """Quantile curves along a covariate, with pointwise bands.
 
     Args:
-        fit: Of any family.
-        covariate: None if the fit has only one. Of a category, the 12 commonest levels are shown.
-        levels: Of the quantiles.
+        fit: A fit of any family of models.
+        covariate: The one to plot along; None if the fit has only one. For a category, the 12
+            commonest levels are shown.
+        levels: The levels of the quantiles, between 0 and 1.
         at: Values for other covariates. The rest are at their median or commonest level.
         prob: The posterior probability that a band holds.
         dots: Whether to show up to 3,000 uncensored training rows. With `at`, only rows that have
@@ -116,7 +117,7 @@ def ridges(
 
 
 def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
-    """Behind the curves, which keep a good part of the axes however wild a row is."""
+    """Draw training rows behind the curves, but not outliers that would squash the curves."""
     response, rng = FitInternals(fit).training.response, np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(along.matching & ~response.censored))[:_MOST_DOTS]
     (low, high), x, y = ax.dataLim.intervaly, along.observed[rows], response.lower[rows]
@@ -132,13 +133,14 @@ def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
 
 
 def _label(ax: Axes, fit: Fit, along: Slice, *notes: str) -> Axes:
+    """Label the axes and their ticks, and write the notes as a caption."""
     unit = " (seconds)" * (along.covariate.kind == "duration")
     ax.set(xlabel=plain(along.covariate.name) + unit, ylabel=plain(fit.model.response))
     if along.discrete:
         names = [plain(name, 24) for name in along.names]
         crowded = len(names) * max(map(len, names)) > 48
-        tilt: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
-        ax.set_xticks(range(len(names)), names, **tilt)
+        slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
+        ax.set_xticks(range(len(names)), names, **slant)
         ax.set_xlim(-0.5, len(names) - 0.5)
     elif along.covariate.kind == "date":
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))

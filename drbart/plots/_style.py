@@ -1,9 +1,10 @@
-"""What the plots share: colours, bands, and users' text kept as text."""
+"""What the plots share: colours, bands, and the escaping of users' text."""
 
 from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from drbart._errors import InputError
 from drbart._results.band import band
@@ -17,6 +18,7 @@ _LONGEST = 60
 
 
 def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
+    """The user's axes, or those of a new figure, without their top and right spines."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -28,6 +30,7 @@ def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
 
 
 def expect(value: object, kind: type, example: str) -> None:
+    """Refuse an argument of the wrong type. `example` says what to give."""
     if not isinstance(value, kind):
         raise InputError(f"This plot takes {example}, not a {type(value).__name__}.")
 
@@ -40,20 +43,20 @@ def plain(text: object, longest: int = _LONGEST) -> str:
 
 
 def next_style(ax: Axes) -> dict[str, Any]:
-    """Curves differ in dash as well as colour, also across several calls on one axes."""
+    """The colour and dashes of the next curve, which differ from those already on the axes."""
     count = sum(line.get_gid() == "curve" for line in ax.lines)
     return {"color": COLOURS[count % len(COLOURS)], "linestyle": _DASHES[count % len(_DASHES)]}
 
 
 def curve(
     ax: Axes,
-    x: Any,
+    x: ArrayLike,
     values: xr.DataArray,
     prob: float,
     label: str | None,
     simultaneous: str | None = None,
 ) -> None:
-    """A posterior mean with its band; or only a line, if `values` has no draws."""
+    """Draw a posterior mean with its band; or only a line, if `values` has no draws."""
     style = next_style(ax)
     if "draw" in values.dims:
         limits = band(values, prob, simultaneous=simultaneous)
@@ -68,5 +71,5 @@ def legend(ax: Axes, **settings: Any) -> None:
 
 
 def caption(ax: Axes, text: str) -> None:
-    """Beside the title, which is left to the user."""
+    """Write a small note at the top right, which leaves the title itself free for the user."""
     ax.set_title(text, loc="right", fontsize="x-small", color=GREY)

@@ -1,4 +1,4 @@
-"""Show a fit of the paper's example beside the truth."""
+"""The output of `drbart demo`: a fit of the paper's example beside the true densities."""
 
 from pathlib import Path
 
@@ -16,7 +16,7 @@ _AT = (0.1, 0.5, 0.8)
 
 
 def show(fit: Fit, truth: PaperSimulation, path: Path) -> None:
-    """As a report or as a picture, by the path's suffix."""
+    """Write a report or a picture, according to the path's suffix."""
     figure, kind = _densities(fit, truth), path.suffix.lower().removeprefix(".")
     if kind == "html":
         picture = picture_of(figure, "Estimated and true densities", wide=True)
