@@ -42,7 +42,7 @@ def write_report(
     template = environment.from_string((files(__name__) / "page.html").read_text("utf-8"))
     page = template.render(
         response=fit.model.response,
-        verdicts=[on_convergence(internals), on_calibration(found)],
+        verdicts=[on_convergence(fit), on_calibration(found)],
         facts=internals.facts,
         sections=[*first, *sections(fit, found)],
         formula=fit.model._formula(),

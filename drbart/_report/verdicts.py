@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from drbart._results.calibration import Calibration
-from drbart._results.fit import FitInternals
+from drbart._results.fit import Fit, FitInternals
 from drbart._results.mixing import MAX_RHAT, MIN_ESS, mixing
 
 _SIGNIFICANCE = 0.01
@@ -22,8 +22,9 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def on_convergence(fit: FitInternals) -> Verdict:
-    state, longer = mixing(fit.posterior, fit.training), "Run longer, with fit.extend()."
+def on_convergence(fit: Fit) -> Verdict:
+    internals, longer = FitInternals(fit), "Run longer, with fit.extend()."
+    state = mixing(internals.posterior, internals.training)
     if state is None:
         return Verdict("bad", "The chains are too short to judge.", longer)
     figures = (
@@ -31,7 +32,7 @@ def on_convergence(fit: FitInternals) -> Verdict:
         f"{MAX_RHAT}), and the fewest effective draws are {state.ess:,.0f} (there should be "
         f"at least {MIN_ESS})."
     )
-    if diverged := _divergences(fit):
+    if diverged := _divergences(internals):
         detail = f"{diverged:,} draws diverged, so estimates may be biased. Try a longer warm-up."
         return Verdict("bad", "The sampler ran into trouble.", f"{detail} {figures}")
     if state.converged:
