@@ -34,7 +34,7 @@ def compiled_text(model, data):
     import jax
     from jax.experimental.topologies import get_topology_desc
 
-    from drbart._run import runner
+    from drbart._run import compiled as runner
 
     jax.devices()  # loads the plugin for CUDA
     devices = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices

@@ -3,15 +3,14 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from drbart._drbart.model import DRBART
 from drbart._errors import ConvergenceWarning, DataWarning, InputError
-from drbart._models.baselines import DPMM, DRGP, PSBPM, SBARTDS
-from drbart._models.loading import load, load_model
 from drbart._spec.parts import Censoring, Constant, Forest
 
 if TYPE_CHECKING:
     from drbart import datasets, plots
-    from drbart._models.cross_validation import cross_validate
+    from drbart._drbart.model import DRBART
+    from drbart._model import cross_validate, load, load_model
+    from drbart._models.baselines import DPMM, DRGP, PSBPM, SBARTDS
     from drbart._report import report
     from drbart._results.band import band
     from drbart._results.compare import compare
@@ -45,11 +44,18 @@ __all__ = [
 
 # These need JAX, pandas or xarray, so they are imported when first used.
 _LAZY = {
+    "DRBART": "_drbart.model",
+    "DPMM": "_models.baselines",
+    "DRGP": "_models.baselines",
+    "PSBPM": "_models.baselines",
+    "SBARTDS": "_models.baselines",
+    "load": "_model",
+    "load_model": "_model",
     "band": "_results.band",
     "Fit": "_results.fit",
     "Prediction": "_results.prediction",
     "compare": "_results.compare",
-    "cross_validate": "_models.cross_validation",
+    "cross_validate": "_model",
     "report": "_report",
 }
 

@@ -7,16 +7,17 @@ import sys
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from typer import Argument, Option
 
-from drbart._drbart.model import DRBART
 from drbart._errors import InputError, whole_fits_only
 from drbart._files import cache_folder, check_writable, replacing, same_file
-from drbart._models.baselines import Baseline
-from drbart._models.loading import load, load_model
+
+# Commands import the models themselves, since JAX must not be imported before `main` has begun.
+if TYPE_CHECKING:
+    from drbart._model import Model
 
 app = typer.Typer(
     help="Bayesian density regression with additive regression trees.",
@@ -115,6 +116,8 @@ def predict(
     ] = None,
 ) -> None:
     """Write predictive quantiles as CSV, a line for each row of a table."""
+    from drbart._model import load
+
     try:
         levels = list(dict.fromkeys(float(level) for level in quantiles.split(",")))
     except ValueError:
@@ -140,6 +143,7 @@ def report(
 ) -> None:
     """Write a page with a verdict on convergence and calibration, and plots."""
     from drbart import _report
+    from drbart._model import load
 
     _check_output(output, [fit] if data is None else [fit, data])
     _report.report(load(fit), output, data)
@@ -165,6 +169,7 @@ def demo(
     progress: _Progress = True,
 ) -> None:
     """Simulate the paper's example, fit it, and show it beside the truth."""
+    from drbart._drbart.model import DRBART
     from drbart._report.demo import show
     from drbart.datasets import PaperSimulation
 
@@ -199,7 +204,10 @@ def _by_commas(text: str | None) -> list[str] | None:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
 
 
-def _model(files: list[Path], settings: dict[str, Any]) -> DRBART | Baseline:
+def _model(files: list[Path], settings: dict[str, Any]) -> "Model":
+    from drbart._drbart.model import DRBART
+    from drbart._model import load_model
+
     if len(files) == 2 and not settings:
         return load_model(files[0])
     if len(files) != 1 or "response" not in settings:

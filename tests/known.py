@@ -32,9 +32,13 @@ class Known:
     covariates: Any = None
     draws: Any = None
     components = 2
+    tails_are_limited = False
 
     def at(self, covariates, draws):
         return Known(self.formula, self.shape, covariates, draws)
+
+    def monitored(self):
+        return xr.Dataset()
 
     def groups(self):
         return {"posterior": xr.Dataset(), "sample_stats": xr.Dataset()}

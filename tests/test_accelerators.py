@@ -13,8 +13,8 @@ from drbart._distributions import mixture
 from drbart._drbart import conditionals
 from drbart._models.baselines import conditionals as baseline_conditionals
 from drbart._models.baselines import posterior as baseline_posterior
-from drbart._run import runner
-from drbart._run.keys import chain_keys
+from drbart._run import compiled as runner
+from drbart._run.chains import chain_keys
 from tests.conftest import ROOT
 
 FAMILIES = ["dpmm", "drgp", "psbpm", "sbartds"]

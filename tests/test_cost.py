@@ -9,7 +9,7 @@ import re
 import pytest
 from jax.extend.core import jaxprs_in_params
 
-from drbart._run import runner
+from drbart._run import compiled as runner
 
 # About 15% above what they are.
 VALUES, FLOPS, BYTES = 15.4e6, 0.94e6, 5e6

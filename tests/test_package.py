@@ -13,12 +13,12 @@ def test_importing_is_light_and_changes_no_setting():
 import os, sys
 environment = dict(os.environ)
 import drbart
-str(drbart.DRBART(response="y"))
+import drbart._cli
 assert not {"jax", "pandas", "xarray", "arviz", "matplotlib"} & set(sys.modules)
 assert dict(os.environ) == environment
 import jax
 flags, environment = dict(jax.config.values), dict(os.environ)
-import drbart._drbart.fitting
+str(drbart.DRBART(response="y"))
 assert dict(jax.config.values) == flags and dict(os.environ) == environment
 print("unchanged")
 """

@@ -12,10 +12,8 @@ import jax
 import numpy as np
 
 from drbart._baselines.method import Arrays, Data, Plan, Record, Sampler
-from drbart._errors import InputError
-from drbart._run.keys import chain_keys
-from drbart._run.states import named_arrays, refilled, stack
-from drbart._run.threads import in_step
+from drbart._run.chains import chain_keys, named_arrays, refilled, stack
+from drbart._run.devices import in_step
 
 
 class Chains(NamedTuple):
@@ -53,8 +51,7 @@ def rounds(
 
     def start(chain: int) -> Any:
         fresh = sampler.start(plan, keys[chain], shared)
-        _check_names(set(old.state), set(named_arrays(fresh)))
-        return refilled(fresh, old.state, chain)
+        return refilled(fresh, {name: own[chain] for name, own in old.state.items()}, True)
 
     def walk(chain: int) -> Iterator[tuple[Any, Record]]:
         state = start(chain)
@@ -87,13 +84,3 @@ def rounds(
             records.append((values, stats))
             diverged = False
         yield partial(fetch, states, len(records), step + plan.stride)
-
-
-def _check_names(saved: set[str], wanted: set[str]) -> None:
-    """NumPyro may add a field to its state, or drop one. A renamed one would lose its value."""
-    if saved - wanted and wanted - saved:
-        raise InputError(
-            f"These chains cannot go on: their state has '{min(saved - wanted)}', which this "
-            "version of NumPyro names otherwise. The fit's answers stand. For more draws, fit the "
-            "model again, or install the NumPyro that saved it."
-        )

@@ -1,23 +1,25 @@
-"""The public DR-BART model. JAX and pandas are imported only when it is fitted."""
+"""The public DR-BART model."""
 
-from __future__ import annotations
+from collections.abc import Mapping
+from typing import Any, Literal
 
-from typing import TYPE_CHECKING, Literal
+import xarray as xr
+from jax.sharding import Mesh
 
-from drbart._models.settings import Settings
+from drbart._data.training import Training
+from drbart._drbart.prior import prior_prediction
+from drbart._drbart.sampler import ForestSampler, restore
+from drbart._files import PathLike
+from drbart._model import Model
+from drbart._results.fit import Fit
+from drbart._results.prediction import Prediction
+from drbart._run.run import Run, Settings
 from drbart._spec.drbart import DRBARTSpec
 from drbart._spec.formula import describe
-
-if TYPE_CHECKING:
-    from jax.sharding import Mesh
-
-    from drbart._files import PathLike
-    from drbart._results.fit import Fit
-    from drbart._results.prediction import Prediction
-    from drbart._tables.sheet import Table
+from drbart._tables.sheet import Table
 
 
-class DRBART(DRBARTSpec):
+class DRBART(DRBARTSpec, Model):
     """Density regression with additive regression trees: y = f(x, u) + σ0·exp(v(x, u)/2)·ε.
 
     A model is a frozen value that holds no data. Print it to see its priors.
@@ -85,10 +87,16 @@ class DRBART(DRBARTSpec):
             checkpoint: A file that is kept up to date while sampling. If it exists, the same call
                 goes on from it, and ends with the draws of a run that was never stopped.
         """
-        from drbart._drbart.fitting import fit_forests
-
         run = Settings(num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint)
-        return fit_forests(self, data, run, latent_update, chain_method, mesh)
+        return self._fit(
+            data, run, latent_update=latent_update, chain_method=chain_method, mesh=mesh
+        )
+
+    def _bind(self, data: Table, settings: Settings, **options: Any) -> ForestSampler:
+        return ForestSampler.bind(self, data, settings.num_chains, **options)
+
+    def _restore(self, training: Training, groups: Mapping[str, xr.Dataset]) -> Run[Any, Any]:
+        return restore(self, training, groups)
 
     def prior_predictive(
         self, data: Table, at: Table | None = None, *, draws: int = 200, seed: int = 0
@@ -101,6 +109,4 @@ class DRBART(DRBARTSpec):
             draws: How many.
             seed: The same seed gives the same draws.
         """
-        from drbart._drbart.prior import prior_prediction
-
         return prior_prediction(self, data, at, draws, seed)

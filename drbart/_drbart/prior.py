@@ -11,16 +11,15 @@ import numpy as np
 
 from drbart._data.bins import LEVEL_BINS
 from drbart._drbart.draws import Draw
-from drbart._drbart.limits import check_room
-from drbart._drbart.posterior import ForestPosterior
 from drbart._drbart.problem import Problem
-from drbart._drbart.reading import training_for
+from drbart._drbart.sampler import ForestSampler
 from drbart._errors import checked_seed, whole_number
 from drbart._results.prediction import Prediction
 from drbart._results.query import Query
-from drbart._run.convergence import Stage
+from drbart._run.chains import Chains, chain_keys
 from drbart._run.progress import Progress
-from drbart._run.watch import Watch
+from drbart._run.run import Run
+from drbart._run.sampler import Schedule
 from drbart._sampler.shards import map_rows
 from drbart._sampler.state import ForestPrior, LatentUpdate, Plan, Rows, State
 from drbart._sampler.tilt import shape_limits
@@ -48,17 +47,16 @@ def prior_prediction(
     model: DRBARTSpec, data: Table, at: Table | None, draws: int, seed: int
 ) -> Prediction:
     draws, seed = whole_number("draws", draws, 1), checked_seed(seed)
-    training = training_for(model, data)
-    problem = Problem.pose(model, training)
-    check_room(problem, 1, draws)
-    start = ForestPosterior.start(problem, "gibbs", seed, 1, _THINNING)
-    unobserved = _Unobserved(problem.model, problem.training, problem.schema)
-    run = replace(start, problem=unobserved, states=[_without_rows(start.states[0])])
-    stage = Stage(_WARMUP + draws * _THINNING, _THINNING, draws)
-    (chain,) = run.reach(stage, Watch(Progress(False))).chains
+    sampler = ForestSampler.bind(model, data, 1, "gibbs")
+    problem, training = sampler.problem, sampler.training
+    sampler.check_room(1, draws)
+    (start,) = sampler.start(seed, 1, 0, Progress(False))
+    runner = sampler.runner(_Unobserved(problem.model, training, problem.schema))
+    schedule = Schedule(0, _WARMUP, draws, _THINNING)
+    rounds = runner.rounds(chain_keys(seed, 1), [_without_rows(start)], schedule)
     rng = np.random.default_rng([seed, 2])
-    chain = [_completed(draw, problem, start.states[0], rng) for draw in chain]
-    prior = replace(start, chains=[chain])
+    chain = [_completed(draw, problem, start, rng) for made in rounds for draw in made.draws[0]]
+    prior = Run(sampler, Chains(seed, _THINNING, schedule.sweeps, [start], [chain]))
     if at is None:
         return Prediction(
             replace(Query.at(prior, training, training.covariates), index=training.index)

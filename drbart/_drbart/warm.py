@@ -4,7 +4,7 @@ Trees that are grown from nothing under a sharp likelihood keep their early mist
 their sweeps costs a pass over every row. This only chooses where the chains begin.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from jax.sharding import Mesh
 from numpy.typing import NDArray
 
+from drbart._drbart.draws import Draw
 from drbart._drbart.problem import Problem
-from drbart._drbart.running import runner_for
 from drbart._drbart.start import WILD
-from drbart._run.keys import chain_keys
+from drbart._run.chains import chain_keys
+from drbart._run.compiled import Runner
 from drbart._run.progress import Progress
-from drbart._run.runner import ChainMethod, Schedule
+from drbart._run.sampler import Schedule
 from drbart._sampler.latent import update_latent
 from drbart._sampler.shards import map_rows
 from drbart._sampler.state import LatentUpdate, Plan, Rows, State
@@ -52,7 +52,7 @@ class _Subsample(Problem):
 def warm_states(
     problem: Problem,
     latent_update: LatentUpdate,
-    method: ChainMethod | Mesh | None,
+    runner_for: Callable[[Problem], Runner[State, Draw]],
     seed: int,
     cold: list[State],
     warmup: int,
@@ -74,9 +74,8 @@ def warm_states(
         progress.remark(f"starting on {len(chosen):,} rows")
         progress.expect(chains * sweeps)
         states, keys = begin(states, rows, 10 + rung), chain_keys(seed, chains, 20 + rung)
-        runner = runner_for(part, latent_update, method)
-        for made in runner.rounds(keys, states, Schedule(0, sweeps, 0, 1)):
-            progress.report(chains * made.steps)
+        for made in runner_for(part).rounds(keys, states, Schedule(0, sweeps, 0, 1)):
+            progress.report(chains * made.sweeps)
         assert made.states is not None
         settled = made.states()
         progress.remark("")

@@ -12,11 +12,10 @@ from drbart._distributions.pooled import Pooled
 from drbart._drbart.pilot import Pilot
 from drbart._drbart.problem import Problem, padded_rows
 from drbart._drbart.selection import CELLS, MAX_DEPTH, TREES, Selection
-from drbart._run.keys import chain_keys
-from drbart._run.program import Program
+from drbart._run.chains import chain_keys, stack
+from drbart._run.compiled import Program, Runner
 from drbart._run.progress import Progress
-from drbart._run.runner import Runner, Schedule
-from drbart._run.states import stack
+from drbart._run.sampler import Schedule
 from drbart._sampler.selection import WeightData, run_weight_sweeps
 from drbart._sampler.shards import map_rows
 from drbart._sampler.state import Ensemble, ForestPrior, Rows
@@ -78,7 +77,7 @@ def lengthened(
         for made in runner.rounds(keys, states, schedule):
             for chain, new in zip(kept, made.draws, strict=True):
                 chain += new
-            progress.report(made.steps * len(old))
+            progress.report(made.sweeps * len(old))
         assert made.states is not None
         states = made.states()
         return kept

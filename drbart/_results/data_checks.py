@@ -55,7 +55,7 @@ def capped_at_the_data(posterior: Posterior, training: Training) -> Capped | Non
     It is None if no tail can run away, as the transform magnifies none or the fit limits them.
     """
     transform = training.transform
-    if not any(transform.explodes) or getattr(posterior, "tails_are_limited", False):
+    if not any(transform.explodes) or posterior.tails_are_limited:
         return None
     bounds = np.concatenate(training.response.telling_bounds(transform))
     bounds = bounds[np.isfinite(bounds)]

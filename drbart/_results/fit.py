@@ -32,7 +32,7 @@ from drbart._results.idata import data_groups, is_large, log_likelihood, posteri
 from drbart._results.importance import importance
 from drbart._results.mixing import mixing, monitored_quantiles
 from drbart._results.points import labelled, with_point_index
-from drbart._results.posterior import Decomposable, Posterior
+from drbart._results.posterior import Posterior
 from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._results.scores import scores
@@ -156,8 +156,6 @@ class Fit:
         Returns:
             `f_x`, `f_xu` and `f_u`, on the transformed scale if the model has a transform.
         """
-        if not isinstance(self._posterior, Decomposable):
-            raise InputError("Only DRBART has trees to decompose. Use fit.importance().")
         points = labelled((np.arange(20) + 0.5) / 20 if u is None else u, "u").values.ravel()
         if not points.size or points.min() < 0 or points.max() > 1:
             raise InputError("u lies from 0 to 1. Give one or more values in that range.")

@@ -1,6 +1,6 @@
-"""What a family of models hands to `Fit`."""
+"""`Posterior`: all that a `Fit` asks of its chains. `drbart._run.run.Run` is the one in use."""
 
-from typing import Protocol, Self, runtime_checkable
+from typing import Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -8,14 +8,17 @@ from numpy.typing import NDArray
 
 from drbart._data.covariates import Covariates
 from drbart._distributions.protocol import Conditionals
-from drbart._run.watch import Resumable
 from drbart._types import Floats
 
 
-class Posterior(Resumable, Protocol):
+class Posterior(Protocol):
     @property
     def shape(self) -> tuple[int, int]:
-        """Chains, and draws in each."""
+        """The number of chains, and the number of draws in each."""
+
+    @property
+    def tails_are_limited(self) -> bool:
+        """Whether `at` damps every tail that the response's transform would magnify."""
 
     def at(self, covariates: Covariates, draws: NDArray[np.intp]) -> Conditionals:
         """The distributions of the modelled response at these rows, under these draws.
@@ -23,14 +26,14 @@ class Posterior(Resumable, Protocol):
         Draws are numbered one chain after another.
         """
 
+    def decompose(self, covariates: Covariates, draws: NDArray[np.intp], u: Floats) -> xr.Dataset:
+        """As `Fit.decompose`, with all chains along `draw` and no coordinates."""
+
+    def monitored(self) -> xr.Dataset:
+        """Quantities (chain, draw, ...) that must converge besides the monitored quantiles."""
+
     def extend(self, num_samples: int | None, progress: bool) -> Self:
         """As `Fit.extend`."""
 
     def groups(self) -> dict[str, xr.Dataset]:
         """`posterior` with any hyperparameters, `sample_stats`, and all that loading needs."""
-
-
-@runtime_checkable
-class Decomposable(Protocol):
-    def decompose(self, covariates: Covariates, draws: NDArray[np.intp], u: Floats) -> xr.Dataset:
-        """As `Fit.decompose`, with all chains along `draw` and no coordinates."""

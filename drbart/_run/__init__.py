@@ -1,1 +1,4 @@
-"""Running chains in blocks, on threads or devices. Nothing here knows what a step does."""
+"""How the chains of any family are run. Start reading at `run.py`.
+
+A family supplies a `Sampler`, and nothing here knows what its sweeps do.
+"""

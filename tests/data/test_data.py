@@ -10,7 +10,7 @@ from drbart._data.bins import choose_cuts
 from drbart._data.covariates import Covariate
 from drbart._data.linear import least_squares
 from drbart._data.training import read_training
-from drbart._drbart.posterior import ForestPosterior
+from drbart._drbart.sampler import ForestSampler
 
 GOOD = pd.DataFrame({"wage": np.arange(20.0) ** 2, "age": np.arange(20.0)})
 
@@ -21,7 +21,7 @@ def with_value(column, value):
 
 @pytest.fixture
 def no_sampling(monkeypatch):
-    monkeypatch.setattr(ForestPosterior, "reach", lambda *_: pytest.fail("began to sample"))
+    monkeypatch.setattr(ForestSampler, "rounds", lambda *_: pytest.fail("began to sample"))
 
 
 @pytest.mark.parametrize(

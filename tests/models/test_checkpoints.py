@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import drbart as db
-from drbart._drbart import posterior
+from drbart._drbart.sampler import ForestSampler
 from drbart._run import checkpoint as checkpoints
+from drbart._run.chains import named_arrays
 from drbart._run.progress import Progress
+from drbart._run.sampler import Lengths
 from tests.conftest import SHORT
 
 MODEL = db.DRBART(response="y")
@@ -75,15 +77,16 @@ def test_a_run_that_is_interrupted_in_warm_up_and_in_sampling_ends_the_same(
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 def test_a_run_of_no_fixed_length_goes_on_through_its_stages(data, ctrl_c, tmp_path, monkeypatch):
-    monkeypatch.setattr(posterior, "sweep_cap", lambda rows: 1500)
-    monkeypatch.setattr("drbart._run.convergence._FIRST_SWEEPS", 700)
+    monkeypatch.setattr(ForestSampler, "lengths", Lengths(1000, first=700, cap=1500))
     settings = {"num_warmup": 100, "num_chains": 2, "progress": False}
     whole, ends = MODEL.fit(data, **settings), []
     for _ in range(3):
         ctrl_c(800)
-        ends.append(MODEL.fit(data, **settings, checkpoint=tmp_path / "run")._posterior.sweeps)
+        ends.append(
+            MODEL.fit(data, **settings, checkpoint=tmp_path / "run")._posterior.chains.sweeps
+        )
     assert ends == sorted(set(ends))
-    assert 800 < ends[-1] < whole._posterior.sweeps
+    assert 800 < ends[-1] < whole._posterior.chains.sweeps
     ctrl_c(np.inf)
     assert same(MODEL.fit(data, **settings, checkpoint=tmp_path / "run"), whole)
 
@@ -118,6 +121,25 @@ def test_a_checkpoint_of_another_run_is_refused_and_kept(data, tmp_path):
         with pytest.raises(db.InputError, match="damaged, or is not a checkpoint"):
             MODEL.fit(data, **settings)
         assert path.read_bytes() == other
+
+
+@pytest.mark.parametrize("change", ["lacks", "is not known", "with the shape"])
+def test_a_checkpoint_with_another_layout_of_state_is_refused(data, tmp_path, monkeypatch, change):
+    def other_layout(state):
+        (name, array), *rest = named_arrays(state).items()
+        first = {
+            "lacks": {},
+            "is not known": {name: array, "more": array},
+            "with the shape": {name: array[None]},
+        }
+        return first[change] | dict(rest)
+
+    settings = {**SHORT, "num_warmup": 0, "num_samples": 10, "checkpoint": tmp_path / "run"}
+    with monkeypatch.context() as patch:
+        patch.setattr("drbart._run.run.named_arrays", other_layout)
+        MODEL.fit(data, **settings)
+    with pytest.raises(db.InputError, match=f"another version of drbart.*{change}"):
+        MODEL.fit(data, **settings)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +211,7 @@ def test_a_finished_run_compiles_nothing_and_refuses_another_way_to_run(
 ):
     settings = {**SHORT, "checkpoint": tmp_path / "run"}
     MODEL.fit(data, **settings)
-    monkeypatch.delattr("drbart._run.runner.compiled")
+    monkeypatch.delattr("drbart._run.compiled.compiled")
     assert same(MODEL.fit(data, **settings), fit)
     with pytest.raises(db.InputError, match="chain_method None, and this has vectorized"):
         MODEL.fit(data, **settings, chain_method="vectorized")

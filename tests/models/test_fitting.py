@@ -6,8 +6,9 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
-from drbart._drbart import posterior
-from drbart._run import convergence
+from drbart._drbart.sampler import ForestSampler
+from drbart._results.arviz import rhat_and_ess
+from drbart._run.sampler import Lengths
 from tests.conftest import SHORT
 
 MODEL = db.DRBART(response="y")
@@ -102,7 +103,7 @@ def test_it_is_right_in_float64(fit, data, tmp_path):
         double = MODEL.fit(data, **SHORT)
         double.save(tmp_path / "fit.nc")
         found, widened = quantiles(double), quantiles(fit)
-    assert double._posterior.states[0].fitted.residual.dtype == np.float64
+    assert double._posterior.chains.states[0].fitted.residual.dtype == np.float64
     np.testing.assert_allclose(widened, quantiles(fit), atol=1e-4)
     np.testing.assert_allclose(quantiles(db.load(tmp_path / "fit.nc")), found, atol=1e-4)
     spread = fit.predict(AT).quantile(LEVELS).std(("chain", "draw")).values
@@ -135,17 +136,17 @@ def test_a_fit_of_no_given_length_runs_until_its_quantiles_converge(parts):
     table = {"y": np.random.default_rng(0).normal(size=40), "unused": np.arange(40)}
     fit = db.DRBART(response="y", covariates=[], **parts).fit(table, progress=False)
     monitored = fit.idata.posterior["conditional_quantile"]
-    rhat, ess = convergence.rhat_and_ess(monitored)
+    rhat, ess = rhat_and_ess(monitored)
     assert rhat.max() <= 1.01
     assert ess.min() >= 400
     assert 1000 <= monitored.sizes["chain"] * monitored.sizes["draw"] <= 2000
 
 
 def test_a_capped_fit_warns_and_can_go_on(data, monkeypatch):
-    monkeypatch.setattr(posterior, "sweep_cap", lambda rows: 400)
+    monkeypatch.setattr(ForestSampler, "lengths", Lengths(1000, first=4000, cap=400))
     with pytest.warns(db.ConvergenceWarning):
         capped = MODEL.fit(data, num_warmup=100, progress=False)
     with pytest.warns(db.ConvergenceWarning):
         longer = capped.extend(progress=False)
-    assert (capped._posterior.sweeps, longer._posterior.sweeps) == (500, 900)
+    assert (capped._posterior.chains.sweeps, longer._posterior.chains.sweeps) == (500, 900)
     assert 250 <= longer._posterior.shape[1] <= 500

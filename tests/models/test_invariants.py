@@ -18,7 +18,7 @@ def test_invariants(preset):
     model = db.DRBART(response="y", preset=preset, scale=db.Forest(covariates=["x", "coarse"]))
     # The last sweep is the furthest that one gets from a recomputation of the running values.
     fit = model.fit(table, num_warmup=32 * 60 - 1, num_samples=1, num_chains=1, progress=False)
-    state, problem = fit._posterior.states[0], fit._posterior.problem
+    state, problem = fit._posterior.chains.states[0], fit._posterior.sampler.problem
     rows, live = problem.rows, problem.rows.live
 
     for forest, allowed in (state.location, {0, 1, 2, 4}), (state.scale, {0, 1, 2}):
@@ -44,6 +44,6 @@ def test_rows_and_trees_agree_on_every_decision_even_with_huge_weights():
     fit = db.DRBART(response="y").fit(table, num_warmup=320, num_samples=32, **settings)
     for _ in range(100):
         fit = fit.extend(32, progress=False)
-        for state in fit._posterior.states:
+        for state in fit._posterior.chains.states:
             residual = state.response - plain.evaluate(state.location.heaps, state.bins)
             np.testing.assert_allclose(state.fitted.residual[:250], residual[:250], atol=1e-4)

@@ -61,7 +61,7 @@ def test_a_draw_is_smooth_in_a_number_where_a_hard_one_has_steps(soft, fit):
 
 def test_gaps_and_levels_lie_on_no_scale(soft):
     # x has 255 bins, above the gaps in its first column and below them in its second.
-    ends = soft._posterior.problem.schema.binning.ordered.tolist()
+    ends = soft._posterior.sampler.problem.schema.binning.ordered.tolist()
     assert ends == [[1, 255], [0, 0], [0, 254], [0, 0]]
 
 
@@ -78,14 +78,14 @@ def location(state, bins, finer=1):
 
 
 def test_the_running_residuals_are_those_of_the_forest(soft):
-    for state in soft._posterior.states:
+    for state in soft._posterior.chains.states:
         residual = state.response - location(state, np.asarray(state.bins))
         np.testing.assert_allclose(state.fitted.residual[:ROWS], residual[:ROWS], atol=1e-4)
 
 
 def test_the_density_is_the_midpoint_rule_over_u_and_near_the_integral(soft, table):
     posterior, grid = soft._posterior, np.linspace(-5, 8, 400)
-    schema, state = posterior.problem.schema, posterior.states[0]
+    schema, state = posterior.sampler.problem.schema, posterior.chains.states[0]
     rows = np.asarray(state.bins[:, :5], int)
     t = plain.evaluate(state.tilt.heaps, rows)
     edges = np.append(0, np.cumsum(np.exp(np.asarray(state.log_widths, float))))
@@ -101,8 +101,10 @@ def test_the_density_is_the_midpoint_rule_over_u_and_near_the_integral(soft, tab
         each = stats.norm.cdf(grid, mean[:, None], scale[:, None]).reshape(32, finer, 5, -1)
         return np.einsum("ur,ury->ry", weights, each.mean(1))
 
-    # While its chains are running, a posterior has no limits on its tails.
-    undamped = db.Fit(soft.model, soft._training, replace(posterior, running=True))
+    # An unfinished sampler has no limits on its tails.
+    undamped = db.Fit(
+        soft.model, soft._training, replace(posterior, sampler=posterior.sampler.unfinished())
+    )
     found = undamped.predict(table[:5]).cdf(np.exp(grid))[0, -1]
     np.testing.assert_allclose(found, cdf(1), atol=1e-4)
     # The gap is about 0.002 in a typical draw, and 0.006 in the worst of 15.

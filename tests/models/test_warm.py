@@ -29,7 +29,7 @@ def started(monkeypatch):
 
     def fit(model, table):
         with monkeypatch.context() as patch:
-            patch.setattr("drbart._drbart.posterior.warm_states", warm_states)
+            patch.setattr("drbart._drbart.sampler.warm_states", warm_states)
             return model.fit(table, **ONE_SWEEP), starts
 
     return fit
@@ -75,7 +75,7 @@ def test_what_was_learned_of_categories_carries_over(started, settings):
 @pytest.mark.slow
 def test_outliers_are_in_every_subsample():
     table = DATA.assign(y=np.where(DATA.index == 700, 1e4, DATA.y))
-    problem = db.DRBART(response="y").fit(table, **ONE_SWEEP)._posterior.problem
+    problem = db.DRBART(response="y").fit(table, **ONE_SWEEP)._posterior.sampler.problem
     for seed in range(5):
         ((rows, sweeps),) = warm._subsamples(problem, 500, seed)
         assert (len(set(rows)), sweeps, 700 in rows) == (256, 488, True)

@@ -21,7 +21,7 @@ def prediction(fit):
 
 def test_a_draws_density_is_the_mixture_that_its_trees_define(data):
     fit = db.DRBART(response="y", scale=db.Forest(min_bandwidth=0.2)).fit(data, **SHORT)
-    draw, schema = fit._posterior.chains[1][7], fit._posterior.problem.schema
+    draw, schema = fit._posterior.chains.draws[1][7], fit._posterior.sampler.problem.schema
     bins = np.stack([np.arange(32), np.full(32, np.sum(schema.binning.cuts[0] < 0.5))])
     f, v, t = (
         plain.evaluate([np.asarray(a) for a in unpack(draw.forests[role], trees, 6)], bins)
@@ -36,8 +36,11 @@ def test_a_draws_density_is_the_mixture_that_its_trees_define(data):
 
 
 def test_the_location_is_the_sum_of_its_three_parts(fit):
-    u, draw = np.array([0.03, 0.5, 0.9]), fit._posterior.chains[1][7]
-    parts, schema = fit.decompose(NEW, u).sel(chain=1, draw=7), fit._posterior.problem.schema
+    u, draw = np.array([0.03, 0.5, 0.9]), fit._posterior.chains.draws[1][7]
+    parts, schema = (
+        fit.decompose(NEW, u).sel(chain=1, draw=7),
+        fit._posterior.sampler.problem.schema,
+    )
     ends = np.exp(draw.parameters["log_widths"]).cumsum()
     bins = np.stack([ends.searchsorted(u), np.full(3, np.sum(schema.binning.cuts[0] < 0.5))])
     heaps = [np.asarray(a) for a in unpack(draw.forests["location"], 100, 6)]

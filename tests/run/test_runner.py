@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 from jax import lax, random
 
-from drbart._run.program import Program
+from drbart._run.compiled import Program, Runner
+from drbart._run.devices import in_step
 from drbart._run.progress import Progress
-from drbart._run.runner import Runner, Schedule
-from drbart._run.threads import in_step
+from drbart._run.sampler import Schedule
 
 KEYS = [random.key(chain) for chain in range(3)]
 STARTS = [np.int32(1000 * chain) for chain in range(3)]
@@ -28,7 +28,7 @@ def run(method, block, schedule, keep=lambda state, steps: (int(state), int(step
 @pytest.mark.parametrize("block", [1, 2, 7, 500])
 def test_draws_do_not_depend_on_the_method_or_the_blocks(method, block):
     rounds = list(run(method, block, Schedule(4, 5, 20, 3)))
-    made = np.cumsum([own.steps for own in rounds])
+    made = np.cumsum([own.sweeps for own in rounds])
     assert made[-1] == 65
     assert [own.states is not None for own in rounds] == list((made <= 5) | (made % 3 == 2))
     for chain, (key, start) in enumerate(zip(KEYS, STARTS, strict=True)):

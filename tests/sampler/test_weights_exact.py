@@ -10,7 +10,7 @@ import pytest
 from jax import lax, random
 from scipy import stats
 
-from drbart._run.states import stack
+from drbart._run.chains import stack
 from drbart._sampler.selection import WeightData, sweep_weights
 from drbart._sampler.state import Ensemble, ForestPrior, Rows
 from drbart._trees.heap import ROOT, stumps

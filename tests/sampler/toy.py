@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from scipy import integrate, special
 
-from drbart._run.keys import GENERATOR
+from drbart._run.chains import GENERATOR
 from drbart._sampler.state import Categories, Ensemble, ForestPrior, Rows
 from drbart._trees.heap import NO_SPLIT, stumps
 from drbart._trees.soft import Gates

@@ -64,7 +64,7 @@ def test_a_fit_goes_on_and_is_saved_again(file, tmp_path):
 )
 def test_a_fit_in_format_1_goes_on_with_the_prior_that_it_had(name, variance):
     """That format did not save the bandwidth's prior. These are its values in commit 000b350."""
-    prior = db.load(HERE / "format-1" / f"{name}.nc")._posterior.problem.prior
+    prior = db.load(HERE / "format-1" / f"{name}.nc")._posterior.sampler.problem.prior
     assert prior.base_variance == pytest.approx(variance, rel=1e-5)
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from drbart._models.settings import Settings
+from drbart._model import Model
+from drbart._run.run import Settings
 from drbart._spec.baseline_formulas import (
     describe_dpmm,
     describe_drgp,
@@ -20,7 +21,12 @@ if TYPE_CHECKING:
     from drbart._tables.sheet import Table
 
 
-class Baseline(BaselineSpec):
+class Baseline(BaselineSpec, Model):
+    def _restore(self, training: Any, groups: Any) -> Any:
+        from drbart._models.baselines.posterior import BaselinePosterior
+
+        return BaselinePosterior.restore(self, training, groups)
+
     def fit(
         self,
         data: Table,

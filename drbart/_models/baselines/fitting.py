@@ -3,9 +3,9 @@
 from drbart._baselines.chains import Chains
 from drbart._models.baselines.posterior import BaselinePosterior
 from drbart._models.baselines.problem import Problem
-from drbart._models.settings import Settings
 from drbart._results.fit import Fit
 from drbart._run.checkpoint import Checkpoint, identify
+from drbart._run.run import Settings
 from drbart._spec.baselines import BaselineSpec
 from drbart._tables.sheet import Table
 
@@ -20,7 +20,9 @@ def fit_baseline(model: BaselineSpec, data: Table, settings: Settings) -> Fit:
     start = BaselinePosterior(problem, seed, warmup, thinning, chains)
     checkpoint = None
     if settings.checkpoint is not None:
-        identity = identify(problem.model, problem.training, settings.identity(warmup, thinning))
+        given = {name: getattr(settings, name) for name in ("num_samples", "num_chains", "seed")}
+        given |= {"num_warmup": warmup, "thinning": thinning}
+        identity = identify(problem.model, problem.training, given)
         checkpoint = Checkpoint(settings.checkpoint, identity)
     posterior = start.extend(settings.num_samples, settings.progress, checkpoint)
     return Fit(problem.model, problem.training, posterior)

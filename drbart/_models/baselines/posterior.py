@@ -13,13 +13,14 @@ from drbart._baselines.chains import Chains, rounds
 from drbart._baselines.method import Plan
 from drbart._data.covariates import Covariates
 from drbart._data.training import Training
+from drbart._errors import InputError
 from drbart._models.baselines.checks import check_finite, check_room, warn_of_faults
 from drbart._models.baselines.conditionals import BaselineConditionals
 from drbart._models.baselines.problem import Problem
-from drbart._models.settings import draws_in
+from drbart._models.baselines.watch import Watch, watched
 from drbart._results.arrays import from_dataset, to_dataset
 from drbart._run.checkpoint import Checkpoint
-from drbart._run.watch import Watch, watched
+from drbart._run.stopping import Stage, fixed_stage
 from drbart._spec.baselines import BaselineSpec
 
 
@@ -42,7 +43,7 @@ class BaselinePosterior:
         problem, (count, kept) = self.problem, self.shape
         draws = problem.method.lengths.draws
         if num_samples is not None:
-            draws = draws_in(num_samples, self.thinning)
+            draws = fixed_stage(Stage(0, self.thinning, 0), num_samples, 0).draws
         check_room(problem, count, kept + draws)
         result: Self = watched(partial(self._reach, kept + draws), progress, checkpoint)
         check_finite(problem, result.chains)
@@ -76,6 +77,16 @@ class BaselinePosterior:
         where = np.divmod(draws, self.shape[1])
         chosen = {name: values[where] for name, values in self.chains.draws.items()}
         return BaselineConditionals(self.problem, chosen, covariates)
+
+    @property
+    def tails_are_limited(self) -> bool:
+        return False
+
+    def monitored(self) -> xr.Dataset:
+        return xr.Dataset()
+
+    def decompose(self, *_: Any, **__: Any) -> xr.Dataset:
+        raise InputError("Only DRBART has trees to decompose. Use fit.importance().")
 
     def groups(self) -> dict[str, xr.Dataset]:
         run = {"seed": np.uint64(self.seed), "warmup": self.warmup, "thinning": self.thinning}

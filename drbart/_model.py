@@ -1,0 +1,178 @@
+"""`Model`, which every family extends, and what works on any model: loading, cross-validation."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib import import_module
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from drbart._data.decode import decode_training
+from drbart._data.new_rows import FAR_OUTSIDE
+from drbart._data.training import MIN_ROWS, Training, read_training, rows_to_fit
+from drbart._errors import (
+    DataWarning,
+    InputError,
+    checked_seed,
+    counted,
+    one_of,
+    whole_fits_only,
+    whole_number,
+)
+from drbart._files import PathLike
+from drbart._results.fit import Fit
+from drbart._results.idata import training_from
+from drbart._results.scores import signed
+from drbart._results.storage import read_fit
+from drbart._run.run import Run, Settings
+from drbart._run.sampler import Sampler
+from drbart._spec.model import ModelSpec
+from drbart._spec.yaml_text import read_settings
+from drbart._tables.sheet import Table, check_order, open_table
+
+
+class Model(ModelSpec):
+    """A declaration that can be fitted. A family adds its settings, `_bind` and `_restore`.
+
+    The package's exports are the registry of families: a file whose `family` is "dpmm" is read by
+    `drbart.DPMM`. So a family is imported only when it is used.
+    """
+
+    def fit(
+        self,
+        data: Table,
+        *,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        num_chains: int = 4,
+        thinning: int | None = None,
+        seed: int = 0,
+        progress: bool = True,
+        checkpoint: PathLike | None = None,
+    ) -> Fit:
+        """Sample the posterior. Ctrl-C gives back the draws so far, if there are any, and warns.
+
+        Args:
+            data: A data frame, a dict of columns or the path of a file.
+            num_warmup: Sweeps that each chain makes and discards first; None for the family's own
+                number. A sweep of NUTS is one trajectory, and NUTS adapts during these.
+            num_samples: Sweeps that each chain makes after that. If None, the run grows until
+                the monitored quantiles reach R-hat ≤ 1.01 and bulk ESS ≥ 400, or until the
+                family's cap, which warns. It then discards at least its first quarter, and keeps
+                1,000 to 2,000 draws.
+            num_chains: How many independent chains.
+            thinning: A chain keeps `num_samples // thinning` draws; 1 if None. Without
+                `num_samples` it is only the least thinning.
+            seed: The same seed gives the same draws on the same machine and versions.
+            progress: Whether to show a progress bar.
+            checkpoint: A file that is kept up to date while sampling. If it exists, the same call
+                goes on from it, and ends with the draws of a run that was never stopped.
+        """
+        run = Settings(num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint)
+        return self._fit(data, run)
+
+    def _fit(self, data: Table, settings: Settings, **options: Any) -> Fit:
+        """`options` are any arguments of `fit` that the family has added."""
+        sampler = self._bind(data, settings, **options)
+        return Fit(sampler.model, sampler.training, Run.start(sampler, settings))
+
+    def _bind(self, data: Table, settings: Settings, **options: Any) -> Sampler[Any, Any]:
+        """This model's sampler for a table."""
+        raise NotImplementedError
+
+    def _restore(self, training: Training, groups: Mapping[str, xr.Dataset]) -> Run[Any, Any]:
+        """The run of a saved fit of this model, from what `Sampler.groups` wrote."""
+        raise NotImplementedError
+
+
+def load_model(path: PathLike) -> Any:
+    """The model that a YAML file declares: a `DRBART`, unless its `family` names a baseline."""
+    return _build(read_settings(path), path)
+
+
+def load(path: PathLike) -> Fit:
+    """A fit that `Fit.save` wrote. The file is read whole and closed."""
+    settings, codebook, groups, notations = read_fit(path)
+    model = _build(settings, path)
+    training = replace(training_from(model, codebook, groups), notations=notations)
+    return Fit(model, training, model._restore(training, groups), groups)
+
+
+def _build(settings: dict[str, Any], path: PathLike) -> Model:
+    """The model that a file's settings declare. Families are the exports named in capitals."""
+    package, family = import_module("drbart"), settings.get("family", "drbart")
+    try:
+        one_of("family", family, (name.lower() for name in package.__all__ if name.isupper()))
+        return getattr(package, family.upper())(**settings)
+    except InputError as error:
+        raise InputError(f"In '{path}': {error}") from None
+
+
+@whole_fits_only()
+def cross_validate(
+    model: Model, data: Table, folds: int | ArrayLike = 5, *, seed: int = 0, **settings: Any
+) -> pd.DataFrame:
+    """Fit the model without each fold in turn, and score that fold.
+
+    Args:
+        model: Of any family.
+        data: A data frame, a dict of columns or the path of a file.
+        folds: How many, at random; or a label for each row, to leave out groups.
+        seed: For the folds and for the fits. With one seed, all models get the same folds.
+        **settings: For `model.fit`, such as `num_samples`.
+
+    Returns:
+        A line for each row, with the columns of `Fit.score` and `fold`. `compare` takes these.
+    """
+    if not isinstance(model, Model):
+        raise InputError(
+            f"cross_validate takes a model, not a {type(model).__name__}. A fit's is fit.model."
+        )
+    if settings.get("checkpoint") is not None:
+        raise InputError("A checkpoint holds one fit, and each fold has its own. Leave it out.")
+    # The table is read once, so that every fold agrees on what each column is.
+    sheet, seed = open_table(data), checked_seed(seed)
+    training = read_training(sheet, model)
+    check_order("folds", folds, sheet.index)
+    labels = _labels(folds, rows_to_fit(sheet, model), seed)
+    table, codes = decode_training(training, model), pd.factorize(labels)[0]
+    if (fewest := len(codes) - np.bincount(codes).max()) < MIN_ROWS:
+        raise InputError(
+            f"Leaving out the largest fold leaves {counted(fewest, 'row')}, and a fit needs "
+            f"{MIN_ROWS}. Use more folds."
+        )
+    complete = training.complete(model)
+    with warnings.catch_warnings():
+        # A table's most extreme row is outside the range of the others, and is no mistake.
+        warnings.filterwarnings("ignore", f".*{FAR_OUTSIDE}", DataWarning)
+        scores = [
+            complete.fit(table[codes != fold], seed=seed, **settings).score(
+                table[codes == fold], seed=(seed + fold) % 2**64
+            )
+            for fold in range(codes.max() + 1)
+        ]
+    in_order = np.argsort(np.argsort(codes, kind="stable"))
+    return signed(pd.concat(scores).iloc[in_order].assign(fold=labels), training.response)
+
+
+def _labels(folds: int | ArrayLike, known: NDArray[np.bool_], seed: int) -> NDArray[Any]:
+    """The fold of each row that is fitted."""
+    rows = np.count_nonzero(known)
+    if isinstance(folds, Number):
+        count = whole_number("folds", folds, 2, int(rows))
+        return np.random.default_rng([seed, count]).permutation(rows) % count
+    try:
+        labels = np.asarray(folds)
+    except ValueError:  # such as scikit-learn's pairs of training and test rows
+        labels = np.empty(0)
+    if labels.shape != known.shape or pd.isna(labels[known]).any():
+        raise InputError(
+            f"folds should be a whole number, or a label for each of the {len(known):,} rows with "
+            "none missing, such as data['school']."
+        )
+    return labels[known]

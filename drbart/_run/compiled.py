@@ -1,0 +1,205 @@
+"""Rounds for a sampler whose sweep is one pure JAX function, on threads, as a batch or on a mesh.
+
+A call into compiled code costs about as much as a sweep, so each call makes several strides. A
+stride is a run of sweeps, which usually ends in a draw.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, Generic, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jaxtyping import Int32, Key, PyTree
+
+from drbart._run.chains import Draw, State, stack, unstack
+from drbart._run.devices import (
+    CHAIN,
+    Call,
+    MapRows,
+    Span,
+    for_a_mesh,
+    gather,
+    in_step,
+    scatter,
+    spread,
+)
+from drbart._run.sampler import Round, Schedule
+from drbart._xla import fused_jit, put
+
+ChainMethod = Literal["parallel", "vectorized"]
+
+_MOST_SLOTS, _SLOT_BYTES = 16, 2**22
+"""Limits on the number of draws that one call returns, and on their size together."""
+
+
+class Program(NamedTuple):
+    """What is compiled. It is hashable and holds no arrays."""
+
+    step: Callable[..., tuple[PyTree, PyTree]]
+    """From (key, state, shared, start, stop, plan=plan) to the state after those sweeps, and a
+    tree of counts, such as of accepted moves, that add up over sweeps."""
+    map_rows: MapRows
+    plan: object
+
+    def view(self, state: PyTree) -> PyTree:
+        """The part of a state that draws are made from: all but its arrays by row."""
+        return self.map_rows(lambda _: None, state)
+
+    def slots(self, state: PyTree) -> int:
+        """How many strides one call may make."""
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.view(state)))
+        return min(max(_SLOT_BYTES // size, 1), _MOST_SLOTS)
+
+    def strides(self, slots: int) -> Call:
+        """One chain's call, which keeps the view and the counts of each stride."""
+        # Inlined, so that JAX sees which parts of the state never change: see `fused_jit`.
+        step = jax.jit(partial(self.step, plan=self.plan), inline=True)
+
+        def run(
+            key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span
+        ) -> tuple[PyTree, PyTree]:
+            start, stride, strides = span
+
+            def one(slot: Int32[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+                first = start + slot * stride
+                state, counts = step(key, carry[0], shared, first, first + stride)
+                kept = self.view(state), counts
+                return state, jax.tree.map(lambda old, new: put(old, slot, new), carry[1], kept)
+
+            shapes = self.view(state), step.eval_shape(key, state, shared, start, start)[1]
+            empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+            return lax.fori_loop(np.int32(0), strides, one, (state, empty))
+
+        return run
+
+
+@cache
+def compiled(program: Program, slots: int, method: ChainMethod | Mesh) -> Call:
+    """The call for one chain if the method is "parallel", and otherwise for a batch of them."""
+    if isinstance(method, Mesh):
+        return spread(program.strides(slots), program.map_rows, method)
+    if method == "parallel":
+        return fused_jit(program.strides(slots))
+    return jax.jit(jax.vmap(program.strides(slots), (0, 0, None, None)))
+
+
+@dataclass(frozen=True)
+class Runner(Generic[State, Draw]):
+    """A program with its data, and a place to run it."""
+
+    program: Program
+    shared: PyTree
+    """The arrays that all chains read, such as the rows and the priors' numbers."""
+    keep: Callable[[State, Any], Draw]
+    """Makes a draw from a state's view and the counts since the last draw, both in NumPy."""
+    block: int
+    """The most sweeps in one call, so that progress shows and Ctrl-C loses little."""
+    method: ChainMethod | Mesh
+
+    def rounds(
+        self, keys: Sequence[Key[Array, ""]], states: Sequence[State], schedule: Schedule
+    ) -> Iterator[Round[State, Draw]]:
+        """As `Sampler.rounds`. A round is one call for each chain."""
+        if not schedule.sweeps:
+            return iter(())
+        how = self._on_threads if self.method == "parallel" else self._as_batch
+        return how(keys, states, schedule, self.program.slots(states[0]))
+
+    def _on_threads(
+        self,
+        keys: Sequence[Key[Array, ""]],
+        states: Sequence[State],
+        schedule: Schedule,
+        slots: int,
+    ) -> Iterator[Round[State, Draw]]:
+        call = compiled(self.program, slots, self.method)
+        shared, states = jax.device_put((self.shared, list(states)))
+        walks = [
+            _walk(call, key, state, shared, schedule, self.block, slots)
+            for key, state in zip(keys, states, strict=True)
+        ]
+        no_sweeps = partial(call, keys[0], states[0], shared, _span(0, 0, 0))
+        for blocks in in_step(walks, prepare=no_sweeps):
+            draws = [[self.keep(*own) for own in block.kept] for block in blocks]
+            fetch = partial(gather, [block.state for block in blocks])
+            yield Round(blocks[0].sweeps, draws, fetch if blocks[0].resumable else None)
+
+    def _as_batch(
+        self,
+        keys: Sequence[Key[Array, ""]],
+        states: Sequence[State],
+        schedule: Schedule,
+        slots: int,
+    ) -> Iterator[Round[State, Draw]]:
+        call, count = compiled(self.program, slots, self.method), len(keys)
+
+        def fetch(batch: PyTree) -> list[State]:
+            return unstack(gather(batch), count)
+
+        def slots_first(*arguments: PyTree) -> tuple[PyTree, PyTree]:
+            batch, kept = call(*arguments)
+            return batch, jax.tree.map(lambda a: np.asarray(a).swapaxes(0, 1), kept)
+
+        if isinstance(self.method, Mesh):
+            keys = [for_a_mesh(key) for key in keys]
+            batch = scatter(self.program.map_rows, self.method, stack(states), CHAIN)
+            shared = scatter(self.program.map_rows, self.method, self.shared)
+        else:
+            batch, shared = jax.device_put((stack(states), self.shared))
+        walk = _walk(slots_first, jnp.stack(keys), batch, shared, schedule, self.block, slots)
+        # The thread does not work ahead here. Processes must exchange data in the same order, and
+        # the caller may fetch the states between two calls, which is such an exchange.
+        for (block,) in in_step([walk], ahead=0):
+            kept = [unstack(own, count) for own in block.kept]
+            draws = [[self.keep(*own[chain]) for own in kept] for chain in range(count)]
+            yield Round(
+                block.sweeps, draws, partial(fetch, block.state) if block.resumable else None
+            )
+
+
+class _Block(NamedTuple):
+    """The result of one call."""
+
+    state: PyTree
+    sweeps: int
+    kept: list[tuple[PyTree, PyTree]]
+    """The view and the counts of each draw that fell due."""
+    resumable: bool
+    """False if the call ended part of the way from one draw to the next."""
+
+
+def _walk(
+    call: Call,
+    key: Key[Array, "..."],
+    state: PyTree,
+    shared: PyTree,
+    schedule: Schedule,
+    block: int,
+    slots: int,
+) -> Iterator[_Block]:
+    """Carry out a schedule in calls of at most `block` sweeps and `slots` strides."""
+    position, warm, thinning = schedule.start, schedule.start + schedule.skip, schedule.thinning
+    carried = None
+    while remaining := schedule.start + schedule.sweeps - position:
+        due = warm - position if position < warm else thinning - (position - warm) % thinning
+        stride, strides = min(due, block), 1
+        if position >= warm and stride == thinning:
+            strides = min(slots, block // thinning, remaining // thinning)
+        state, stacked = call(key, state, shared, _span(position, stride, strides))
+        kept = unstack(stacked, strides)
+        if carried is not None:
+            kept[0] = kept[0][0], jax.tree.map(np.add, carried, kept[0][1])
+        # A draw that lies more than a block away gathers its counts over several calls.
+        carried = kept[0][1] if position >= warm and stride < due else None
+        drawn = kept if position >= warm and stride == due else []
+        yield _Block(state, stride * strides, drawn, resumable=carried is None)
+        position += stride * strides
+
+
+def _span(start: int, stride: int, strides: int) -> Span:
+    return np.array([start, stride, strides], np.int32)  # type: ignore[return-value]
