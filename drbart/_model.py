@@ -106,8 +106,9 @@ def load(path: PathLike) -> Fit:
 def _build(settings: dict[str, Any], path: PathLike) -> Model:
     """The model that a file's settings declare. Families are the exports named in capitals."""
     package, family = import_module("drbart"), settings.get("family", "drbart")
+    families = (name.lower() for name in package.__all__ if name.isupper())
     try:
-        one_of("family", family, (name.lower() for name in package.__all__ if name.isupper()))
+        one_of("family", family, dict.fromkeys(["drbart", *families]))
         return getattr(package, family.upper())(**settings)
     except InputError as error:
         raise InputError(f"In '{path}': {error}") from None

@@ -101,14 +101,14 @@ def refilled(fresh: State, saved: Mapping[str, NDArray[Any]], foreign: bool = Fa
             "any old checkpoint. A saved fit's answers are not affected."
         )
 
-    def refill(path: jax.tree_util.KeyPath, leaf: Array) -> Array | NDArray[Any]:
+    def refill(path: tuple[object, ...], leaf: Array) -> Array | NDArray[Any]:
         return saved[_name(path)].astype(leaf.dtype) if _name(path) in saved else leaf
 
     state: State = jax.tree.map_with_path(refill, fresh)
     return state
 
 
-def _name(path: jax.tree_util.KeyPath) -> str:
+def _name(path: tuple[object, ...]) -> str:
     return "_".join(re.findall(r"[^\W_]+", jax.tree_util.keystr(path)))
 
 

@@ -62,3 +62,9 @@ def test_covariates_that_cannot_be_used_are_refused_by_name(family, data):
     wide = {"y": np.arange(1000.0), "town": np.arange(1000) % 400}
     with pytest.raises(db.InputError, match="Merge the rare levels of 'town'"):
         family(response="y", categorical=["town"]).fit(wide)
+
+
+def test_a_baseline_has_no_trees_to_decompose():
+    saved = ROOT / "tests" / "saved" / "format-1"
+    with pytest.raises(db.InputError, match="Only DRBART"):
+        db.load(saved / "dpmm.nc").decompose(saved / "rows.csv")

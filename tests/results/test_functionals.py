@@ -211,7 +211,6 @@ def test_no_rows_make_an_empty_numpyro_distribution(settings):
         (lambda p: FIT.predict({"a": p.mean() * np.nan, "b": 1}), "NaN"),
         (lambda p: FIT.predict({"a": p.mean(), "b": [1, 2]}), "same length"),
         (lambda p: FIT.predict(ROWS, draws=0), "draws must be"),
-        (lambda p: FIT.decompose(ROWS), "Only DRBART"),
     ],
 )
 def test_mistakes(mistake, message):
