@@ -26,8 +26,8 @@ from drbart._errors import (
 )
 from drbart._files import PathLike
 from drbart._results.arrays import from_dataset, to_dataset
-from drbart._results.mixing import Mixing, judge, mixing
 from drbart._results.data_checks import check_weighted_shares
+from drbart._results.mixing import Mixing, judge, mixing
 from drbart._run.chains import Chains, Draw, State, chain_keys, named_arrays, stack, unstack
 from drbart._run.checkpoint import Checkpoint, identify
 from drbart._run.devices import check_agreement, check_same_states, first_process_says
