@@ -103,7 +103,7 @@ def _storable(index: pd.Index) -> Shaped[np.ndarray, "row"]:
     return labels if labels.dtype.kind in "iuf" else _text(labels)
 
 
-def _text(labels: Iterable[object]) -> NDArray[np.str_]:
+def _text(labels: Iterable[object]) -> Shaped[np.ndarray, "label"]:
     """The labels as text, with the characters that netCDF cannot hold written as escapes."""
     texts = (str(label).encode(errors="backslashreplace").decode() for label in labels)
     return np.array([text.replace("\0", "\\x00") for text in texts], dtype=str)

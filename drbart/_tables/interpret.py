@@ -89,7 +89,10 @@ def _plain(cells: pd.Series) -> pd.Series:
 def _typed(cells: pd.Series) -> Column | None:
     """The column, if its dtype is one of numbers, dates or durations; otherwise None."""
     if cells.dtype.kind == "m":
-        return Column("duration", times.seconds(cells.to_numpy()))
+        lengths = times.seconds(cells.to_numpy())
+        # Kept so that new rows written as 58:30 can be told to be minutes or hours.
+        longest = float(np.nanmax(np.abs(lengths))) / 3600 if cells.count() else None
+        return Column("duration", lengths, notation=Notation(longest_full=longest))
     if cells.dtype.kind == "M":
         zoned = isinstance(cells.dtype, pd.DatetimeTZDtype)
         instants = times.seconds((cells.dt.tz_convert(None) if zoned else cells).to_numpy())
