@@ -15,7 +15,7 @@ CHAINS, DRAWS = 2, 32
 
 
 def known_fit(table, formula, shape=(CHAINS, DRAWS), **settings):
-    """`formula(draw, *covariates)` gives two triples of weight, mean and scale."""
+    """A fit whose two components have the weight, mean and scale `formula(draw, *covariates)`."""
     model = db.DRBART(**{"response": "y", **settings})
     training = read_training(table, model)
     return db.Fit(training.complete(model)._resolved(), training, Known(formula, shape))

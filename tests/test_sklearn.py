@@ -21,7 +21,7 @@ from drbart.sklearn import DRBARTRegressor
 
 pytestmark = pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 
-# These are not the defaults, but they run the default's compiled code.
+# These settings are not the defaults, but they run the default's compiled code.
 PARTS = {"location": db.Forest(shrinkage=3), "scale": db.Forest(min_leaf_rows=8)}
 FEW_TREES = {"location": db.Forest(trees=10), "scale": db.Constant()}
 RUN = {"num_warmup": 100, "num_samples": 50, "num_chains": 1}
@@ -47,7 +47,7 @@ def regressor():
 
 @pytest.fixture
 def unsampled(monkeypatch):
-    """`fit_` becomes what the sampler would have been given."""
+    """Skip the sampling, so that `fit_` holds the arguments that it would have been given."""
 
     def fit(model, data, **settings):
         return model, read_training(data, model), settings

@@ -16,7 +16,7 @@ from tests.conftest import ROOT
 SAVED = ROOT / "tests/saved/format-1/paper.nc"
 MODEL = db.DRBART(response="y")
 
-# It has a process of its own, since the limit is the process's, and a crash would end the tests.
+# This script runs apart, since the size limit holds for a whole process and a crash would end it.
 OUT_OF_ROOM = """
 import resource, sys, warnings
 import xarray as xr

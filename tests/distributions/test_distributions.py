@@ -103,7 +103,7 @@ def test_one_vast_component_does_not_blur_the_quantiles_or_the_score():
     mixtures, levels = NormalMixtures(components, (1, 1), 0, 1), np.array([0.1, 0.25, 0.75, 0.9])
     found = quantile(mixtures, levels[None, None])[0, 0]
     np.testing.assert_allclose(stats.norm.cdf(found[:, None], mean, scale) @ weight, levels, 1e-5)
-    # The vast normal, scored at its centre and times its weight squared; the rest adds under 1.
+    # The vast normal's CRPS at its centre, times its weight squared. The others add less than 1.
     vast = 0.001**2 * 1e9 * (np.sqrt(2) - 1) / np.sqrt(np.pi)
     np.testing.assert_allclose(
         crps(Transformed(mixtures, IDENTITY), *np.ones((2, 1, 1))), vast, rtol=5e-3

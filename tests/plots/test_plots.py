@@ -30,7 +30,7 @@ def ax():
 
 
 def texts(ax):
-    """As a reader sees them. Mathematics would be split into glyphs, or fail to parse."""
+    """The texts as a reader sees them. Text taken for mathematics would be split, or fail."""
     with matplotlib.rc_context({"svg.fonttype": "none"}):
         ax.figure.savefig(svg := io.StringIO(), format="svg")
     found = re.findall(r"<text[^>]*>([^<]*)</text>", svg.getvalue())

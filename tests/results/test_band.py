@@ -49,7 +49,7 @@ def rough_curves(rng, draws, memory=0.0):
     ("draws", "memory", "prob"), [(400, 0, 0.95), (1000, 0.7, 0.95), (2000, 0, 0.99), (400, 0, 0.5)]
 )
 def test_a_simultaneous_band_has_its_level_under_the_true_posterior(draws, memory, prob):
-    """The envelope of all of 1,000 such draws holds only (999 / 1001)^64, or 88%."""
+    """Even the envelope of 1,000 draws at 64 points holds only (999 / 1001)^64, 88%, of curves."""
     rng, held = np.random.default_rng(0), []
     for _ in range(12):
         band = db.band(rough_curves(rng, draws, memory), prob, simultaneous="y")

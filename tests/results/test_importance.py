@@ -11,7 +11,7 @@ ROWS = 5000
 RNG = np.random.default_rng(0)
 UNIFORM, FIRST = RNG.permutation(ROWS) / ROWS, np.arange(ROWS) < 5
 
-# Each has a column, and which of its values move the response.
+# Each case gives a column, and says which of its values move the response.
 CASES = {
     "a rare flag": (FIRST.astype(float), lambda x: x == 1),
     "one level of 40": (np.where(FIRST, "a", "b" + RNG.integers(39, size=ROWS).astype(str)), None),

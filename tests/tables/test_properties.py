@@ -43,7 +43,7 @@ WAYS = st.fixed_dictionaries(
 
 @st.composite
 def tables(draw):
-    """Without gaps in the first row, which shows what each column is, or the last."""
+    """A table with no missing value in its first row, which shows each kind, or in its last."""
     names = draw(st.lists(st.sampled_from(list(VALUES)), min_size=2, max_size=4, unique=True))
     whole = st.fixed_dictionaries({name: VALUES[name] for name in names})
     gappy = st.fixed_dictionaries({name: st.none() | VALUES[name] for name in names})
