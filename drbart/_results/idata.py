@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int, Shaped
-from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
