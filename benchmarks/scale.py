@@ -25,7 +25,7 @@ from common import (
 )
 
 import drbart as db
-from drbart._drbart import warm
+from drbart._drbart import start
 
 TRUTH, MODEL = db.datasets.PaperSimulation(irrelevant=9), db.DRBART(response="y")
 FRESH_ROWS, DRAWS = 100_000, 100
@@ -33,7 +33,7 @@ FRESH_ROWS, DRAWS = 100_000, 100
 
 def whole_fit(rows, cold):
     if cold:
-        warm._LEAST_ROWS = rows + 1
+        start._LEAST_ROWS = rows + 1
     run = {"num_samples": 50, "thinning": 2, "progress": False}
     fit, seconds = timed(MODEL.fit, TRUTH.sample(rows, seed=0), **run)
     az.summary(fit.idata)

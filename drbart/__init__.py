@@ -4,11 +4,12 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
 from drbart._errors import ConvergenceWarning, DataWarning, InputError
-from drbart._spec.parts import Censoring, Constant, Forest
+from drbart._spec.model import Censoring
 
 if TYPE_CHECKING:
     from drbart import datasets, plots
     from drbart._drbart.model import DRBART
+    from drbart._drbart.terms import Constant, Forest, Linear, Offset
     from drbart._model import cross_validate, load, load_model
     from drbart._models.baselines import DPMM, DRGP, PSBPM, SBARTDS
     from drbart._report import report
@@ -31,6 +32,8 @@ __all__ = [
     "Fit",
     "Forest",
     "InputError",
+    "Linear",
+    "Offset",
     "Prediction",
     "band",
     "compare",
@@ -45,6 +48,10 @@ __all__ = [
 # These need JAX, pandas or xarray, so they are imported when first used.
 _LAZY = {
     "DRBART": "_drbart.model",
+    "Constant": "_drbart.terms",
+    "Forest": "_drbart.terms",
+    "Linear": "_drbart.terms",
+    "Offset": "_drbart.terms",
     "DPMM": "_models.baselines",
     "DRGP": "_models.baselines",
     "PSBPM": "_models.baselines",

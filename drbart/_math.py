@@ -9,12 +9,14 @@ such call splits a whole `fused_jit` into pieces.
 """
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax, random
 from jax.scipy.special import log_ndtr, ndtri
 from jax.typing import DTypeLike
 
+from drbart._types import Key, Scalar
 from drbart._xla import once
 
 _FAR = 1e15
@@ -72,10 +74,13 @@ def log_gamma_function(a: Array) -> Array:
 
 
 _GAMMA_TRIES = 32
-"""Only a shape that is NaN uses them all."""
+"""How often a gamma variate is tried. Only a shape that is NaN uses all the tries."""
+
+_SLICE_TRIES = 100
+"""How often a slice is shrunk before its value is left as it was. By then it is a point."""
 
 
-def open_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def open_uniform(key: Key, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """Uniform on the open unit interval, and symmetric about a half."""
     return once(lambda key: random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2, key)
 
@@ -84,7 +89,7 @@ def normal_from(uniform: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
-def log_gamma(key: Array, shape: Array) -> Array:
+def log_gamma(key: Key, shape: Array) -> Array:
     """Logs of gamma variates, by Marsaglia and Tsang (2000), with all elements tried at once.
 
     `jax.random.loggamma` loops over the elements, and takes longer than the rest of a sweep.
@@ -109,3 +114,30 @@ def log_gamma(key: Array, shape: Array) -> Array:
         return jnp.any(carry[1] == jnp.inf) & (carry[0] < _GAMMA_TRIES)
 
     return lax.while_loop(unfinished, retry, (jnp.int32(0), jnp.full_like(d, jnp.inf)))[1]
+
+
+def slice_step(key: Key, log_ratio: Callable[[Scalar], Scalar], width: Scalar) -> Scalar:
+    """A step from the current value of a scalar, by Neal's (2003) slice sampler with shrinking.
+
+    `log_ratio` gives the log density after a step, less that before it. The first interval has
+    this `width`, which must not depend on the current value.
+    """
+    for_level, for_place = open_uniform(random.fold_in(key, _SLICE_TRIES), (2,), width.dtype)
+
+    def shrink(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        tries, low, high, _, _ = carry
+        uniform = open_uniform(random.fold_in(key, tries), (), width.dtype)
+        step = once(lambda: low + uniform * (high - low))
+        done = once(jnp.greater, log_ratio(step), jnp.log(for_level))
+        return (
+            tries + 1,
+            jnp.where(step < 0, step, low),
+            jnp.where(step < 0, high, step),
+            step,
+            done,
+        )
+
+    ends = -for_place * width, (1 - for_place) * width
+    start: tuple[Array, ...] = (jnp.int32(0), *ends, jnp.zeros_like(width), jnp.array(False))
+    *_, step, done = lax.while_loop(lambda c: ~c[-1] & (c[0] < _SLICE_TRIES), shrink, start)
+    return jnp.where(done, step, 0)

@@ -1,15 +1,17 @@
-"""Everything that is here for XLA's sake."""
+"""The tricks that are there for XLA's sake, each with what it buys."""
 
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 Result = TypeVar("Result")
 HostOrDevice: TypeAlias = Any
@@ -95,14 +97,20 @@ def with_our_settings(function: Callable[..., Result]) -> Callable[..., Result]:
     return call
 
 
+def constant(value: ArrayLike, dtype: DTypeLike) -> Array:
+    """A NumPy array that will be an argument of compiled code, with the type that it has there."""
+    return cast(Array, np.asarray(value, dtype))
+
+
 def is_key(array: HostOrDevice) -> bool:
     return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
 
 
 def once(function: Callable[..., Result], *args: Any) -> Result:
-    """`function(*args)`, stored. XLA would rather compute it again inside each of its uses.
+    """`function(*args)`, computed once and stored.
 
-    That is slow, and the copies can round differently. So every decision that rests on a
+    XLA would rather compute it again inside each of its uses. That is slow, and
+    the copies can round differently. So every decision that rests on a
     comparison of floats must go through here, or its uses may disagree about it.
     """
     result: Result = jax.jit(function)(*args)

@@ -26,9 +26,9 @@ except ImportError as error:
     ) from error
 
 from drbart._drbart.model import DRBART
+from drbart._drbart.terms.base import Term
 from drbart._errors import InputError, whole_fits_only
 from drbart._results.prediction import Prediction
-from drbart._spec.parts import Constant, Forest
 from drbart._tables.frames import frame_columns
 
 __all__ = ["DRBARTRegressor"]
@@ -57,8 +57,8 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self,
         *,
         preset: Literal["adaptive", "paper"] = "adaptive",
-        location: Forest | None = None,
-        scale: Forest | Constant | None = None,
+        location: Term | tuple[Term, ...] | None = None,
+        scale: Term | tuple[Term, ...] | None = None,
         categorical: Sequence[str | int] | None = None,
         response_transform: Literal["log", "asinh", "logit"] | None = None,
         bounds: tuple[float, float] | None = None,

@@ -10,7 +10,7 @@ from jax import export
 import drbart as db
 from drbart._baselines.sbartds import sampler as sbartds
 from drbart._distributions import mixture
-from drbart._drbart import conditionals
+from drbart._drbart import predict
 from drbart._models.baselines import conditionals as baseline_conditionals
 from drbart._models.baselines import posterior as baseline_posterior
 from drbart._run import compiled as runner
@@ -84,7 +84,7 @@ def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch,
     expected = answers()
     request.getfixturevalue("as_on_a_gpu")
     waiting = [
-        spy(monkeypatch, conditionals, ["_components"]),
+        spy(monkeypatch, predict, ["_components"]),
         spy(monkeypatch, mixture, ["_logpdf", "_tails", "_moments"]),
     ]
     np.testing.assert_allclose(answers(), expected, rtol=1e-3, atol=1e-4)

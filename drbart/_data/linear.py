@@ -1,12 +1,16 @@
-"""A rough linear fit, which sizes the priors, starts the chains and picks the rows to monitor."""
+"""Rough linear fits, which size the priors, start the chains and pick the rows to monitor."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from drbart._data.covariates import Codebook, Covariate
 from drbart._types import Floats
+
+_HUBER_ROUNDS, _HUBER_CORNER = 20, 1.345
+_ROWS_A_COLUMN, _MOST_OTHERS = 5, 100
 
 
 class LevelEffects(NamedTuple):
@@ -26,7 +30,7 @@ class LeastSquares(NamedTuple):
 
 
 def level_count(covariate: Covariate) -> int:
-    """A gap in a category is one more level, the last."""
+    """A category's number of levels. Missing values count as one more, the last."""
     return len(covariate.levels) + covariate.gaps
 
 
@@ -39,13 +43,18 @@ def has_orderings(covariate: Covariate) -> bool:
     return covariate.kind == "category" and level_count(covariate) > 2
 
 
-def least_squares(codebook: Codebook, covariates: Floats, response: Floats) -> LeastSquares:
-    """Numbers by least squares, with gaps at their mean; then each category on what is left."""
-    categories = [j for j, covariate in enumerate(codebook) if has_orderings(covariate)]
-    x = np.delete(covariates, categories, axis=1)
-    x -= np.nansum(x, 0) / np.maximum(np.count_nonzero(~np.isnan(x), axis=0), 1)
+def centred(columns: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row column"]:
+    """Columns with a mean of zero and a greatest size of one. A missing value is at the mean."""
+    x = columns - np.nansum(columns, 0) / np.maximum(np.count_nonzero(~np.isnan(columns), 0), 1)
     x[np.isnan(x)] = 0
     x /= np.maximum(np.abs(x).max(0), np.finfo(float).tiny)
+    return x
+
+
+def least_squares(codebook: Codebook, covariates: Floats, response: Floats) -> LeastSquares:
+    """A fit of the numbers by least squares, and then of each category to what is left."""
+    categories = [j for j, covariate in enumerate(codebook) if has_orderings(covariate)]
+    x = centred(np.delete(covariates, categories, axis=1))
     y = response - response.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)
     trend, freedom, effects = x @ coefficients, len(y) - int(rank) - 1, {}
@@ -56,6 +65,33 @@ def least_squares(codebook: Codebook, covariates: Floats, response: Floats) -> L
     total = float(y.std(ddof=1))
     spread = float(np.sqrt(np.sum((y - trend) ** 2) / freedom)) if freedom > 0 else 0.0
     return LeastSquares(trend, y - trend, spread if spread > 1e-6 * total else total, effects)
+
+
+def robust_regression(
+    columns: Float[np.ndarray, "row column"],
+    others: Float[np.ndarray, "row other"],
+    response: Float[np.ndarray, "row"],
+) -> tuple[Float[np.ndarray, "column"], float]:
+    """The coefficients of standardised `columns` under Huber's loss, and the residuals' spread.
+
+    The fit has an intercept, and adjusts for the `others` if there are rows enough.
+    """
+    rows, count = columns.shape
+    if _ROWS_A_COLUMN * (count + others.shape[1]) > rows or others.shape[1] > _MOST_OTHERS:
+        others = others[:, :0]
+    x, y = np.column_stack([columns, np.ones(rows), others]), response - np.median(response)
+    # The others are penalised a little more, so that what they share with a column goes to it.
+    ridge = np.diag(np.where(np.arange(x.shape[1]) > count, 1e-6, 1e-13))
+    weights, least = np.ones(rows), 1e-12 * max(np.abs(y).max(), np.finfo(float).tiny)
+    for _ in range(_HUBER_ROUNDS):
+        weighted = x.T * (weights / weights.sum())
+        coefficients = np.linalg.solve(weighted @ x + ridge, weighted @ y)
+        distances = np.abs(y - x @ coefficients)
+        spread = max(1.48 * np.median(distances) or distances.mean(), least)
+        weights = 1 / np.maximum(distances / (_HUBER_CORNER * spread), 1)
+    if 2 * count > rows:  # The residuals of a nearly saturated fit say nothing of the noise.
+        spread = max(spread, y.std())
+    return coefficients[:count], float(spread)
 
 
 def level_effects(codes: NDArray[np.intp], levels: int, values: Floats) -> LevelEffects:

@@ -31,6 +31,8 @@ def warn_of_extrapolation(values: Floats, training: Training) -> None:
     ):
         if covariate.kind not in ("number", "date", "duration"):
             continue
+        if covariate.name in training.extrapolated:
+            continue
         seen = seen[~np.isnan(seen)]
         if not len(seen) or not np.any((new < seen.min()) | (new > seen.max())):
             continue

@@ -12,8 +12,7 @@ from drbart._data.numbers import checked
 from drbart._data.transform import Transform, transform_of
 from drbart._data.wild import typical_range
 from drbart._errors import DataWarning, InputError, counted, listing, warn
-from drbart._spec.model import ModelSpec
-from drbart._spec.parts import Censoring
+from drbart._spec.model import Censoring, ModelSpec
 from drbart._tables.sheet import Sheet
 from drbart._tables.times import is_date
 from drbart._types import Floats

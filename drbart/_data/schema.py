@@ -23,15 +23,27 @@ class Schema:
     """The least standard deviation, in the modelled response's units."""
     residual_spread: float
     """That of a linear fit's residuals, in the same units. It sizes the bandwidth's prior."""
+    log_variance_centre: float = 0.0
+    """What is taken from any known part of the log variance, so that its exponential averages 1."""
 
     @classmethod
-    def learn(cls, training: Training, max_cuts: int, trimmed: bool, floor: float | str) -> Self:
-        """The response's range, or its trimmed range, is mapped onto [-0.5, 0.5]."""
-        y = training.modelled
-        low, high = training.trimmed_range if trimmed else (float(y.min()), float(y.max()))
+    def learn(
+        cls,
+        training: Training,
+        remainder: Training,
+        max_cuts: int,
+        trimmed: bool,
+        floor: float | str,
+    ) -> Self:
+        """The range of the remainder, or its trimmed range, is mapped onto [-0.5, 0.5].
+
+        The remainder is `training` less any known part of the location, or else `training` itself.
+        """
+        y = remainder.modelled
+        low, high = remainder.trimmed_range if trimmed else (float(y.min()), float(y.max()))
         binning = Binning.learn(training.codebook, training.covariates, max_cuts)
-        least = _find_floor(training) if floor == "auto" else float(floor)
-        residual_spread = training.linear_fit(trimmed).spread
+        least = _find_floor(training, remainder) if floor == "auto" else float(floor)
+        residual_spread = remainder.linear_fit(trimmed).spread
         return cls(binning, (low + high) / 2, high - low, least, residual_spread)
 
     def standardise(self, modelled: Floats) -> Floats:
@@ -47,20 +59,28 @@ class Schema:
             "spread": self.spread,
             "floor": self.floor,
             "residual_spread": self.residual_spread,
+            "log_variance_centre": self.log_variance_centre,
         }
 
     @classmethod
     def from_arrays(cls, codebook: Codebook, arrays: Mapping[str, NDArray[Any]]) -> Self:
         cuts = np.split(arrays["cuts"], np.cumsum(arrays["cut_counts"]))[:-1]
-        scalars = (float(arrays[name]) for name in ("centre", "spread", "floor", "residual_spread"))
-        return cls(Binning(codebook, tuple(cuts)), *scalars)
+        names = "centre", "spread", "floor", "residual_spread", "log_variance_centre"
+        scalars = {name: float(arrays[name]) for name in names if name in arrays}
+        return cls(Binning(codebook, tuple(cuts)), **scalars)
 
 
-def _find_floor(training: Training) -> float:
-    """A transform gives each row its own step, and one of the narrower ones is taken."""
+def _find_floor(training: Training, remainder: Training) -> float:
+    """The least standard deviation that the ties in the response, or in the remainder, allow.
+
+    A transform gives each row its own rounding step, and one of the narrower ones is taken.
+    """
     observed = ~training.response.censored
     lower, upper = map(training.transform.forward, training.response[observed].interval())
     low, high = training.typical_range
     steps = (upper - lower)[np.isfinite(upper - lower) & (lower <= high) & (upper >= low)]
     step = float(np.quantile(steps, 0.1, method="lower")) if len(steps) else 0.0
-    return tie_floor(training.modelled[observed], step)
+    floor = tie_floor(training.modelled[observed], step)
+    if remainder is training:
+        return floor
+    return max(floor, tie_floor(remainder.modelled[observed], step))

@@ -5,17 +5,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from drbart._data.covariates import Codebook, learn_covariates
+from drbart._data.covariates import Codebook, Covariate, learn_covariates
 from drbart._data.linear import LeastSquares, least_squares
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
 from drbart._data.ties import TRIMMED_SHARE, find_resolution, sharp_mass, trimmed_range
-from drbart._data.transform import Transform, transform_of
+from drbart._data.transform import IDENTITY, Transform, transform_of
 from drbart._data.weights import read_weights, rows_by_weight, scaled_weights
 from drbart._data.wild import Warped, typical_range, without_far_wild
 from drbart._errors import InputError, counted, suggest
@@ -47,6 +47,8 @@ class Training:
     """How each column was written, by name."""
     monitored: Floats | None = None
     """(point, covariate): the `representative_rows` of a fit that was saved."""
+    extrapolated: frozenset[str] = frozenset()
+    """The covariates in which a row to predict may lie far outside the training range."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -95,10 +97,12 @@ class Training:
         clipped = self.modelled.clip(*self.trimmed_range).clip(*self.typical_range)
         return least_squares(self.codebook, self.covariates, clipped)
 
-    def linear_fit(self, trimmed: bool) -> LeastSquares:
-        if trimmed:
-            return self.trimmed_fit
+    @cached_property
+    def full_fit(self) -> LeastSquares:
         return least_squares(self.codebook, self.covariates, self.modelled)
+
+    def linear_fit(self, trimmed: bool) -> LeastSquares:
+        return self.trimmed_fit if trimmed else self.full_fit
 
     @cached_property
     def representative_rows(self) -> Floats:
@@ -110,6 +114,28 @@ class Training:
         order = np.lexsort([*self.covariates.T[::-1], trend])
         ranks = np.linspace(0, len(order) - 1, _MONITORED_ROWS).round().astype(int)
         return self.covariates[order[ranks]]
+
+    def complete_column(self, name: str, term: str) -> Covariate:
+        """A covariate that a term needs in every row. Only a category may have missing values."""
+        position = self.covariate_names.index(name)
+        covariate, missing = self.codebook[position], np.isnan(self.covariates[:, position])
+        if covariate.kind == "unused":
+            raise InputError(
+                f"Column {name!r} is empty or looks like identifiers, so {term} cannot use it. "
+                "Leave it out of that term."
+            )
+        if missing.any() and not covariate.levels:
+            raise InputError(
+                f"Column {name!r} is missing in {counted(missing.sum(), 'row')} (first at row "
+                f"{self.index[missing.argmax()]}), and {term} needs a value in every row. Fill "
+                "them in, remove those rows, or leave the column to a forest."
+            )
+        return covariate
+
+    def less(self, known: Floats) -> Self:
+        """The same rows, with what is left of the modelled response after a known part."""
+        lower, upper = map(self.transform.forward, (self.response.lower, self.response.upper))
+        return replace(self, response=Response(lower - known, upper - known), transform=IDENTITY)
 
     def seed_for(self, seed: int) -> int:
         """The seed of this table's chains, so that other tables get independent random numbers.
@@ -155,6 +181,7 @@ def read_training(data: Table, model: ModelSpec) -> Training:
         sheet.index[rows],
         weights,
         notations=sheet.notations(),
+        extrapolated=model._extrapolated_columns(),
     )
 
 
@@ -176,9 +203,10 @@ def _read_rows(sheet: Sheet, model: ModelSpec) -> tuple[Response, Floats | None,
 
 def _covariate_names(sheet: Sheet, model: ModelSpec) -> list[str]:
     if model.covariates is not None:
-        return list(model.covariates)
+        return list(dict.fromkeys(model.covariates + model._term_columns()))
     taken = dict(special_columns(model))
     names = [name for name in sheet.names if name not in taken]
+    names += [name for name in model._term_columns() if name not in names]
     for name in set(model.categorical or ()) - set(names):
         raise InputError(
             f"{name!r} is declared categorical, but is not among the data's covariates. "

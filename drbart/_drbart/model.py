@@ -1,25 +1,47 @@
-"""The public DR-BART model."""
+"""The DR-BART model as users declare it: its settings, their checks and its printed form."""
 
+from collections import Counter
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import xarray as xr
 from jax.sharding import Mesh
+from pydantic import Field, StrictBool, field_validator, model_validator
 
-from drbart._data.training import Training
+from drbart._data.training import Training, read_training
+from drbart._drbart.presets import PRESETS, PresetName
 from drbart._drbart.prior import prior_prediction
+from drbart._drbart.problem import Structure
 from drbart._drbart.sampler import ForestSampler, restore
+from drbart._drbart.state import Role
+from drbart._drbart.terms import Constant, Forest
+from drbart._drbart.terms.base import Placed, Sum, Term, Wording, joined, place, summands
+from drbart._drbart.terms.noise import Noise
+from drbart._errors import InputError, checked_seed, suggest, whole_number
 from drbart._files import PathLike
 from drbart._model import Model
 from drbart._results.fit import Fit
 from drbart._results.prediction import Prediction
 from drbart._run.run import Run, Settings
-from drbart._spec.drbart import DRBARTSpec
-from drbart._spec.formula import describe
+from drbart._spec.base import Count, filled
+from drbart._spec.column_formulas import describe_columns, modelled_name
 from drbart._tables.sheet import Table
 
+_ROLES: tuple[Role, ...] = "location", "scale", "tilt"
 
-class DRBART(DRBARTSpec, Model):
+_VARIANTS = {
+    (True, True): "DR-BART",
+    (True, False): "DR-BART-LH",
+    (True, None): "DR-BART-L",
+    (False, True): "DR-BART, scale mixture only",
+    (False, False): "Heteroscedastic BART",
+    (False, None): "BART",
+}
+"""The paper's names, by whether the location sees u and whether the scale does. None stands for a
+scale that is constant."""
+
+
+class DRBART(Model):
     """Density regression with additive regression trees: y = f(x, u) + σ0·exp(v(x, u)/2)·ε.
 
     A model is a frozen value that holds no data. Print it to see its priors.
@@ -27,6 +49,7 @@ class DRBART(DRBARTSpec, Model):
     Attributes:
         response: The column to model.
         covariates: The columns to condition on; None for all but those of bounds and weights.
+            The columns that terms name are added to them.
         categorical: Covariates to treat as unordered categories, though they hold numbers.
         transform: Model the response's "log", "asinh" or "logit". Results keep its own units.
         bounds: For the logit, the lowest and highest that the response could be.
@@ -35,8 +58,10 @@ class DRBART(DRBARTSpec, Model):
         censoring: The columns that bound the response where it was not observed.
         weights: A column of survey weights.
         preset: The priors for every setting that is left at None.
-        location: The forest f.
-        scale: The forest v, or `Constant()` for one variance everywhere.
+        location: The forest f, or a sum of terms such as `Forest() + Linear("year")`. A sum with
+            no forest gains one that splits on u alone, for an intercept and a free-form error.
+        scale: The log variance: the forest v, `Constant()` for one variance everywhere, or a sum of
+            terms. A sum with neither gains a `Constant()`.
         tilt: A forest that makes the distribution of u depend on x, and with it the share of each
             mode. True for the preset's, and False for a uniform u, as in the paper.
         max_cuts: The most cut points for one covariate.
@@ -45,8 +70,15 @@ class DRBART(DRBARTSpec, Model):
         response_range: Whether priors are scaled by the response's "full" or "trimmed" range.
     """
 
-    def _formula(self) -> str:
-        return describe(self)
+    family: Literal["drbart"] = "drbart"
+    preset: PresetName = "adaptive"
+    location: Sum = Forest()
+    scale: Sum = Forest()
+    tilt: Forest | StrictBool | None = None
+    max_cuts: Annotated[Count, Field(ge=1, le=65_535)] | None = None
+    latent_cuts: Annotated[Count, Field(ge=1, le=4095)] | None = None
+    latent_grid: Literal["even", "random"] | None = None
+    response_range: Literal["full", "trimmed"] | None = None
 
     def fit(
         self,
@@ -92,12 +124,6 @@ class DRBART(DRBARTSpec, Model):
             data, run, latent_update=latent_update, chain_method=chain_method, mesh=mesh
         )
 
-    def _bind(self, data: Table, settings: Settings, **options: Any) -> ForestSampler:
-        return ForestSampler.bind(self, data, settings.num_chains, **options)
-
-    def _restore(self, training: Training, groups: Mapping[str, xr.Dataset]) -> Run[Any, Any]:
-        return restore(self, training, groups)
-
     def prior_predictive(
         self, data: Table, at: Table | None = None, *, draws: int = 200, seed: int = 0
     ) -> Prediction:
@@ -109,4 +135,190 @@ class DRBART(DRBARTSpec, Model):
             draws: How many.
             seed: The same seed gives the same draws.
         """
-        return prior_prediction(self, data, at, draws, seed)
+        draws, seed = whole_number("draws", draws, 1), checked_seed(seed)
+        return prior_prediction(ForestSampler.bind(*self._read(data), 1), at, draws, seed)
+
+    # Checking
+
+    @model_validator(mode="before")
+    @classmethod
+    def _preset_resolution(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """None is a choice of resolution, so the preset fills it only where it is left out."""
+        preset = PRESETS["paper" if settings.get("preset") == "paper" else "adaptive"]
+        return {"resolution": preset.resolution, **settings}
+
+    def _default(self, name: str) -> Any:
+        return PRESETS[self.preset].resolution if name == "resolution" else super()._default(name)
+
+    @field_validator("tilt", mode="before")
+    @classmethod
+    def _build_tilt(cls, tilt: Any) -> Any:
+        if isinstance(tilt, dict):
+            tilt = Forest(**{str(name): value for name, value in tilt.items()})
+        if not isinstance(tilt, Forest | bool | None):
+            raise InputError(f"expected one Forest(...), True or False, not {tilt!r}.")
+        return tilt._replace(latent=False) if isinstance(tilt, Forest) else tilt
+
+    @model_validator(mode="after")
+    def _check_terms(self) -> Self:
+        for role in _ROLES:
+            named = Counter(column for term in self._sum(role) for column in term._columns())
+            for name in (name for name, count in named.items() if count > 1):
+                raise InputError(f"Two terms of the {role} name {name!r}. Keep it in one.")
+            for term, slot in place(role, self._sum(role)):
+                term._check(slot)
+        if self.tilt and not self._latent_forests():
+            raise InputError("A tilt moves u, which no forest of this model sees. Leave it out.")
+        if self.covariates is not None:
+            self._check_covariates(self.covariates + self._term_columns())
+        return self
+
+    def _check_covariates(self, covariates: tuple[str, ...]) -> None:
+        for role in _ROLES:
+            named = (name for forest in self._forests(role) for name in forest.covariates or ())
+            for name in (name for name in named if name not in covariates):
+                raise InputError(
+                    f"The {role} forest names {name!r}, which is not a covariate of the "
+                    f"model. {suggest(name, covariates, 'covariates')}"
+                )
+
+    # The terms
+
+    def _sum(self, role: Role) -> tuple[Term, ...]:
+        """The terms of one role, with the forest or the constant that it cannot do without."""
+        if role == "tilt":
+            return (self.tilt,) if isinstance(self.tilt, Forest) else ()
+        terms = summands(self.location if role == "location" else self.scale)
+        if role == "location" and not any(isinstance(term, Forest) for term in terms):
+            return (*terms, Forest(covariates=()))
+        if role == "scale" and not any(term._can_hold_bandwidth for term in terms):
+            return (Constant(), *terms)
+        return terms
+
+    def _forests(self, *roles: Role) -> list[Forest]:
+        return [term for role in roles for term in self._sum(role) if isinstance(term, Forest)]
+
+    def _latent_forests(self) -> list[Forest]:
+        return [forest for forest in self._forests("location", "scale") if forest.latent]
+
+    def _term_columns(self) -> tuple[str, ...]:
+        named = (name for role in _ROLES for term in self._sum(role) for name in term._columns())
+        return tuple(dict.fromkeys(named))
+
+    def _extrapolated_columns(self) -> frozenset[str]:
+        """Those that a term names and no forest of the location sees."""
+        location = place("location", self._sum("location"))
+        forests = [(term, slot) for term, slot in location if isinstance(term, Forest)]
+        return frozenset(
+            name
+            for name in self._term_columns()
+            if not any(forest._sees(name, slot) for forest, slot in forests)
+        )
+
+    def _format_version(self) -> int:
+        lone = all(isinstance(own, Forest | Constant) for own in (self.location, self.scale))
+        return 1 if lone else 2
+
+    def _resolved(self) -> Self:
+        """The same model with the preset's values written out."""
+        preset = PRESETS[self.preset]
+        sums = {
+            role: [term._resolved(slot, preset) for term, slot in place(role, self._sum(role))]
+            for role in _ROLES[:2]
+        }
+        return self._filled(preset.model)._replace(**sums, tilt=self._resolved_tilt())
+
+    def _resolved_tilt(self) -> Forest | bool:
+        """By default it sees the covariates of the first forest that sees u, and terms' columns."""
+        preset, through = PRESETS[self.preset], self._latent_forests()
+        if not through or not (preset.tilted if self.tilt is None else self.tilt):
+            return False
+        seen = through[0].covariates
+        if seen is not None:
+            seen = tuple(dict.fromkeys(seen + self._term_columns()))
+        tilt = self.tilt if isinstance(self.tilt, Forest) else Forest(latent=False)
+        tilt = tilt._filled({**preset.tilt, "covariates": seen})
+        no_columns = self.covariates == () and not self._term_columns()
+        return False if tilt.covariates == () or no_columns else tilt
+
+    def _placed(self, role: Role) -> list[Placed]:
+        """The terms of one role as they are sampled, less the base variance."""
+        placed = place(role, joined(self._sum(role)))
+        return [own for own in placed if not isinstance(own.term, Constant)]
+
+    def _noise(self) -> Noise:
+        return Noise.of(next(term for term in self._sum("scale") if term._can_hold_bandwidth))
+
+    # Fitting
+
+    def _structure(self) -> Structure:
+        """What the sampler needs to know of a model that is resolved."""
+        noise, latent = self._noise(), bool(self._latent_forests())
+        terms = [own for role in _ROLES for own in self._placed(role)]
+        return Structure(
+            model=self,
+            terms=[*place("scale", [noise]), *terms],
+            max_cuts=filled(self.max_cuts),
+            latent_bins=filled(self.latent_cuts) + 1 if latent else 1,
+            learn_widths=latent and self.latent_grid == "random",
+            trimmed=self.response_range == "trimmed",
+            floor=filled(noise.min_bandwidth),
+            limits_tails=self.preset != "paper",
+        )
+
+    def _read(self, data: Table) -> tuple[Structure, Training]:
+        training = read_training(data, self)
+        return training.complete(self)._resolved()._structure(), training
+
+    def _bind(self, data: Table, settings: Settings, **options: Any) -> ForestSampler:
+        return ForestSampler.bind(*self._read(data), settings.num_chains, **options)
+
+    def _restore(self, training: Training, groups: Mapping[str, xr.Dataset]) -> Run[Any, Any]:
+        return restore(self._structure(), training, groups)
+
+    # Printing
+
+    def _formula(self) -> str:
+        model = self._resolved()
+        noise, response = model._noise(), modelled_name(model)
+        location, scale, tilt = (place(role, model._sum(role)) for role in _ROLES)
+        scale = [own for own in scale if not isinstance(own.term, Constant)]
+        trend = " less its trend" * any(term._columns() for term, _ in location)
+        trimmed = "trimmed " * (model.response_range == "trimmed")
+        wording = Wording(response, f"{trimmed}range({response}{trend})")
+        terms = [*location, *scale, *tilt, *place("scale", [noise])]
+        lines = [
+            f"{response} = {_added(location)} + {_spread(scale, bool(noise.min_bandwidth))}·ε",
+            "ε ~ Normal(0, 1)" + model._describe_latent(),
+            *describe_columns(model),
+            "",
+            *(line for term, slot in terms for line in term._describe(slot, wording)),
+        ]
+        title = f"{model._variant()} (preset {model.preset!r})"
+        return "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
+
+    def _variant(self) -> str:
+        location, scale = self._forests("location"), self._forests("scale")
+        constant = all(isinstance(term, Constant) for term in self._sum("scale"))
+        sees_latent = [any(forest.latent for forest in own) for own in (location, scale)]
+        name = _VARIANTS[sees_latent[0], None if constant else sees_latent[1]]
+        return name + ", soft" * all(forest.soft for forest in location)
+
+    def _describe_latent(self) -> str:
+        if not self._latent_forests():
+            return ""
+        spacing = "evenly spaced" if self.latent_grid == "even" else "uniformly random"
+        law = "P(u > s) = (1 - s)^exp(-t(x)) on (0, 1)" if self.tilt else "u ~ Uniform(0, 1)"
+        return f",  {law}, cut at {self.latent_cuts} {spacing} points"
+
+
+def _added(terms: list[Placed]) -> str:
+    return " + ".join(term._symbol(slot) for term, slot in terms)
+
+
+def _spread(scale: list[Placed], has_floor: bool) -> str:
+    """The printed form of the standard deviation."""
+    log_variance = f"({_added(scale)})" if len(scale) > 1 else _added(scale)
+    if has_floor:
+        return f"√(σ0²·exp {log_variance} + δ²)" if scale else "√(σ0² + δ²)"
+    return f"σ0·exp({log_variance}/2)" if scale else "σ0"

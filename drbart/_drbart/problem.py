@@ -1,243 +1,320 @@
-"""A resolved DR-BART model and its training rows, as the arrays that the sampler takes."""
+"""A DR-BART model posed on a training table: its bound terms, and the arrays that sweeps take."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array
+from jaxtyping import Float, Int, UInt
+from scipy.special import logsumexp
 
 from drbart._data.bins import LEVEL_BINS
-from drbart._data.linear import LeastSquares
 from drbart._data.schema import Schema
 from drbart._data.training import Training
-from drbart._drbart.reading import FARTHEST, too_far_out
-from drbart._errors import InputError
-from drbart._sampler.state import (
-    Categories,
-    Coarsening,
-    ForestPrior,
-    LatentUpdate,
-    Plan,
-    Prior,
-    Rows,
-)
-from drbart._spec.base import filled
-from drbart._spec.drbart import DRBARTSpec, forests, has_latent, learns_bandwidth
-from drbart._spec.parts import Forest
+from drbart._data.wild import far_wild, warp
+from drbart._drbart.layout import Layout, padded_rows
+from drbart._drbart.likelihoods.interval import IntervalLikelihood
+from drbart._drbart.likelihoods.normal import NormalLikelihood
+from drbart._drbart.state import Categories, Context, Data, Kernel, Likelihood, Role, RowData, known
+from drbart._drbart.steps.latent import LatentUpdate
+from drbart._drbart.sweep import build_steps
+from drbart._drbart.terms.base import BoundTerm, Placed
+from drbart._drbart.terms.forest import BoundForest
+from drbart._drbart.terms.noise import standardised
+from drbart._errors import DataWarning, InputError, counted, warn
+from drbart._run.devices import ROW
+from drbart._shards import Shards
+from drbart._spec.model import ModelSpec
+from drbart._trees.forest import Grid, shares_below
 from drbart._trees.heap import LATENT
-from drbart._trees.soft import Gates
-from drbart._types import Floats
+from drbart._types import NamedArrays
+from drbart._xla import constant
 
-_COLUMN_STEP = 16
+_FARTHEST = 1e12
+"""How many times the typical responses' range a response or a bound may lie from them."""
+
+_WITHIN_REACH = 20
+"""How many of those ranges out a few wild values may lie without harm, when they are not warped."""
+
+_KNOWN_LOG_VARIANCE_RANGE = 40
+"""How far the known part of the log variance may differ between rows, for float32's sake."""
+
 _FEWEST_LEVEL_SLOTS = 32
-"""So a few levels, whose many rows hold them in place anyway, are redrawn in only a few sweeps."""
+"""The list of levels is padded to at least this length. A few levels have many rows each, which
+hold them in place anyway, and they are then redrawn in only a few of the sweeps."""
 
-_MOVES, _SOFT_MOVES, _MOST_PASSES = 300, 50, 3
-"""Location moves between updates of u. Hard trees mix more slowly than u, and cost less; a second
-pass over soft trees costs more than it gains."""
-
-_BANDWIDTH_RANGE = (1e-7, 1e4)
-"""In units of the response's range: what float32 can work with."""
+_MOVES, _MOST_PASSES = 300, 3
+"""How many moves of the location's trees to aim for between two updates of u, and in at most how
+many passes. Hard trees mix more slowly than u does, and cost less."""
 
 
-def padded_rows(rows: int) -> int:
-    """One of a few sizes, so that tables of about the same length share compiled code."""
-    steps = 2 if rows <= 2**14 else 8
-    size = 2 ** (math.ceil(steps * math.log2(max(rows, 256))) / steps)
-    unit = 64 if size <= 1024 else 512
-    return unit * math.ceil(size / unit - 1e-9)
+class Structure(NamedTuple):
+    """What the sampler needs to know of a resolved model."""
 
-
-def size_of(forest: Forest) -> tuple[int, int]:
-    """A resolved forest's number of trees and greatest depth."""
-    return filled(forest.trees), filled(forest.max_depth)
+    model: ModelSpec
+    terms: Sequence[Placed]
+    """The base variance first, and then the terms of the location, the scale and the tilt."""
+    max_cuts: int
+    latent_bins: int
+    learn_widths: bool
+    """Whether the widths of the bins of u are learned."""
+    trimmed: bool
+    """Whether priors are scaled by the response's trimmed range, and not by its full one."""
+    floor: float | str
+    """The setting `min_bandwidth`."""
+    limits_tails: bool
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Arrays are NumPy, in the precision that JAX had when they were first asked for."""
+    """Its arrays are NumPy's, in the precision that JAX had when they were first asked for."""
 
-    model: DRBARTSpec
+    structure: Structure
     training: Training
+    remainder: Training
+    """The training rows, with the known part of the location taken from their responses."""
+    terms: Sequence[BoundTerm[Any]]
     schema: Schema
     shards: int = 1
     """How many devices share the rows."""
 
     @classmethod
-    def pose(cls, model: DRBARTSpec, training: Training, shards: int = 1) -> Self:
-        model = training.complete(model)._resolved()
-        trimmed, floor = model.response_range == "trimmed", filled(model.scale.min_bandwidth)
-        schema = Schema.learn(training, filled(model.max_cuts), trimmed, floor)
-        return cls(model, training, schema, shards)
+    def pose(cls, structure: Structure, training: Training, shards: int = 1) -> Self:
+        """Bind each term, and scale the response by what the terms' known parts leave of it."""
+        terms = [term._bind(slot, training) for term, slot in structure.terms]
+        terms = _learned(terms, "location", training.modelled)
+        remainder = _remainder(terms, training)
+        if _needs_warp(structure, terms, training, remainder):
+            warped = warp(training.transform, training.modelled)
+            training = remainder = replace(training, transform=warped)
+        schema = Schema.learn(
+            training, remainder, structure.max_cuts, structure.trimmed, structure.floor
+        )
+        if any(term.estimates and term.slot.role == "scale" for term in terms):
+            squares = remainder.linear_fit(structure.trimmed).residuals ** 2
+            terms = _learned(terms, "scale", np.log(squares + 1e-12 * schema.residual_spread**2))
+        if (log_variance := _known(terms, "scale", training.covariates)) is not None:
+            schema = replace(schema, log_variance_centre=_log_mean_exp(log_variance))
+        return cls(structure, training, remainder, terms, schema, shards)
+
+    @classmethod
+    def restore(
+        cls,
+        structure: Structure,
+        training: Training,
+        schema: Schema,
+        constants: Mapping[str, NamedArrays],
+    ) -> Self:
+        """The problem that was posed with this schema, and with these constants for each term."""
+        terms = [
+            replace(term._bind(slot, training), constants=constants.get(slot.name, {}))
+            for term, slot in structure.terms
+        ]
+        return cls(structure, training, _remainder(terms, training), terms, schema)
 
     @cached_property
-    def real(self) -> np.dtype[Any]:
-        return np.dtype(jax.dtypes.canonicalize_dtype(float))
-
-    @property
-    def bin_type(self) -> np.dtype[Any]:
-        return np.min_scalar_type(self.most_bins - 1)
-
-    @property
-    def latent_bins(self) -> int:
-        return filled(self.model.latent_cuts) + 1 if has_latent(self.model) else 1
-
-    @property
-    def most_bins(self) -> int:
-        needed = self.schema.binning.last_bins.max(initial=0) + 1
-        return max(filled(self.model.max_cuts) + 1, self.latent_bins, int(needed))
-
-    @property
-    def columns(self) -> int:
-        """Of the bins, with u and padding."""
-        return _COLUMN_STEP * (len(self.schema.binning.owners) // _COLUMN_STEP + 1)
-
-    def bins(self, covariates: Floats, places: NDArray[Any] | None, rows: int) -> NDArray[Any]:
-        """As `Binning.bin`, padded, and with room for u in the first column."""
-        bins = self.schema.binning.bin(covariates, places, self.bin_type)
-        return np.pad(
-            bins, [(0, 0), (1, self.columns - bins.shape[1] - 1), (0, rows - bins.shape[2])]
-        )
-
-    def gates(self, softness: NDArray[Any]) -> Gates:
-        ordered = np.zeros((self.columns, 2), np.int32)
-        used = [[0, self.latent_bins - 1], *self.schema.binning.ordered]
-        ordered[: len(used)] = used
-        return Gates(self.as_real(softness), ordered)
-
-    def plan(self, latent_update: LatentUpdate) -> Plan:
-        model, latent = self.model, has_latent(self.model)
-        moves = _SOFT_MOVES if model.location.soft else _MOVES
-        return Plan(
-            latent_update=latent_update if latent else None,
-            learn_base_variance=learns_bandwidth(model),
-            learn_leaf_scale=bool(model.location.learn_leaf_scale),
-            learn_tilt_scale=isinstance(model.tilt, Forest) and bool(model.tilt.learn_leaf_scale),
-            learn_widths=latent and model.latent_grid == "random",
-            passes=min(max(moves // filled(model.location.trees), 1), _MOST_PASSES),
-            has_floor=bool(model.scale.min_bandwidth),
-            coarsening=self._coarsening(),
-            level_bins=LEVEL_BINS,
-            sparse=tuple(
-                role
-                for role, forest in forests(model).items()
-                if forest.sparse and getattr(self.prior, role).usable.any()
-            ),
-        )
+    def layout(self) -> Layout:
+        return Layout(self.schema, self.structure.latent_bins, self.structure.max_cuts)
 
     @cached_property
-    def rows(self) -> Rows:
-        count, bins, binning = len(self.training), self.training_bins, self.schema.binning
-        last_bin = np.zeros(len(bins), np.int32)
-        last_bin[: len(binning.owners) + 1] = [self.latent_bins - 1, *binning.last_bins]
-        width = self.most_bins
-        shares = np.stack([np.bincount(column[:count], minlength=width) / count for column in bins])
-        for learned in LATENT, *(binning.ordering_columns.ravel() + 1):
-            shares[learned] = (np.arange(width) <= last_bin[learned]) / (last_bin[learned] + 1)
-        lower, upper = map(self.training.transform.forward, self.training.response.interval())
-        return Rows(
-            lower=self.by_row(lower),
-            upper=self.by_row(upper),
-            live=np.arange(bins.shape[1]) < count,
-            size=self.as_real(count),
-            below=np.pad(shares.cumsum(1), ((0, 0), (1, 0))).astype(self.real),
-            last_bin=last_bin,
-            categories=self._categories(),
-        )
+    def sampled(self) -> list[BoundTerm[Any]]:
+        """The terms that have parameters."""
+        return [term for term in self.terms if term.kernel(self.layout) is not None]
 
     @cached_property
-    def prior(self) -> Prior:
-        location, scale = self.model.location, self.model.scale
-        precision = 4 * filled(location.shrinkage) ** 2 * filled(location.trees)
-        mixture = None
-        if isinstance(scale, Forest):
-            shape = filled(scale.log_variance_precision) * filled(scale.trees)
-            mixture = self._forest_prior(scale, shape)
-        tilt = None
-        if isinstance(forest := self.model.tilt, Forest):
-            tilt = self._forest_prior(forest, filled(forest.shrinkage) ** 2 * filled(forest.trees))
-        return Prior(
-            location=self._forest_prior(location, precision),
-            scale=mixture,
-            tilt=tilt,
-            base_variance=self.as_real(self._bandwidth() ** 2),
-            base_variance_df=self.as_real(scale.bandwidth_df),
-            floor_variance=self.as_real(
-                self._in_proportion("min_bandwidth", self.schema.floor, 0) ** 2
-            ),
+    def kernels(self) -> tuple[Kernel[Any], ...]:
+        kernels = (term.kernel(self.layout) for term in self.terms)
+        return tuple(kernel for kernel in kernels if kernel is not None)
+
+    def forests(self, role: Role) -> list[BoundForest]:
+        return [t for t in self.terms if isinstance(t, BoundForest) and t.slot.role == role]
+
+    def known_location(
+        self, covariates: Float[np.ndarray, "*draw row covariate"]
+    ) -> Float[np.ndarray, "*draw row"] | None:
+        return _known(self.terms, "location", covariates)
+
+    def designs(
+        self, covariates: Float[np.ndarray, "*draw row covariate"], rows: int
+    ) -> dict[str, Float[Array, "*any row"]]:
+        """`RowData.designs`, padded to this many rows."""
+        found = {term.slot.name: term.design(covariates) for term in self.terms}
+        if (log_variance := _known(self.terms, "scale", covariates)) is not None:
+            found[known("scale")] = log_variance - self.schema.log_variance_centre
+        return {k: self.layout.padded(own, rows) for k, own in found.items() if own is not None}
+
+    def context(self, latent_update: LatentUpdate) -> Context:
+        """Everything that a sweep is given."""
+        work = sum(forest.cost(self.layout, 0).work for forest in self.forests("location"))
+        steps = build_steps(
+            self.kernels,
+            self.likelihood,
+            latent_update if self.structure.latent_bins > 1 else None,
+            passes=min(max(_MOVES // work, 1), _MOST_PASSES),
+            learn_widths=self.structure.learn_widths,
+            level_bins=None if self.data.categories is None else LEVEL_BINS,
         )
+        return Context(self.kernels, self.likelihood, steps, self.data)
 
     @cached_property
-    def training_bins(self) -> NDArray[Any]:
+    def likelihood(self) -> Likelihood:
+        floor = standardised(
+            "min_bandwidth", self.schema.floor, self.schema.spread, allow_zero=True
+        )
+        floor_variance, response = self.layout.as_real(floor**2), self.training.response
+        censored = bool(response.censored.any())
+        if censored or response.resolution is not None:
+            return IntervalLikelihood(floor_variance, integrates_response=censored)
+        # "auto" augments even where it found no floor, so that all such tables share one program.
+        return NormalLikelihood(floor_variance, augments=bool(self.structure.floor))
+
+    @property
+    def padded_rows(self) -> int:
+        return self.shards * padded_rows(math.ceil(len(self.training) / self.shards))
+
+    @cached_property
+    def training_bins(self) -> UInt[np.ndarray, "column padded_row"]:
         """The columns that are learned are left at zero."""
-        rows = self.shards * padded_rows(math.ceil(len(self.training) / self.shards))
-        return self.bins(self.training.covariates[None], None, rows)[0]
+        return self.layout.bins(self.training.covariates[None], None, self.padded_rows)[0]
 
     @cached_property
-    def least_squares(self) -> LeastSquares:
-        return self.training.linear_fit(self.model.response_range == "trimmed")
+    def data(self) -> Data:
+        layout, training, count = self.layout, self.training, len(self.training)
+        learned = LATENT, *(self.schema.binning.ordering_columns.ravel() + 1)
+        uniform = {column: layout.last_bin[column] + 1 for column in learned}
+        below = shares_below(self.training_bins[:, :count], layout.most_bins, uniform)
+        grid = Grid(layout.as_real(count), layout.as_real(below), constant(layout.last_bin, "i4"))
+        lower, upper = map(training.transform.forward, training.response.interval())
+        categories, levels = self._categories()
+        by_row = RowData(
+            lower=self.standardise(lower),
+            upper=self.standardise(upper),
+            live=constant(np.arange(self.padded_rows) < count, bool),
+            designs=self.designs(training.covariates, self.padded_rows),
+            levels=levels,
+        )
+        return Data(by_row, grid, categories, Shards(ROW if self.shards > 1 else None))
 
-    def as_real(self, value: Any) -> Any:
-        return np.asarray(value, self.real)
+    def standardise(self, modelled: Float[np.ndarray, "row"]) -> Float[Array, "padded_row"]:
+        """Values of the training rows' modelled response, as the sampler has them."""
+        shift = self.known_location(self.training.covariates)
+        values = self.schema.standardise(modelled if shift is None else modelled - shift)
+        for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) > _FARTHEST)):
+            raise _too_far_out(self.training, row, modelled[row])
+        return self.layout.padded(values, self.padded_rows)
 
-    def by_row(self, modelled: Floats) -> NDArray[Any]:
-        """Values of the modelled response, standardised and padded."""
-        values = self.schema.standardise(modelled)
-        for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) > FARTHEST)):
-            raise too_far_out(self.training, row, modelled[row])
-        return self.as_real(np.pad(values, (0, self.training_bins.shape[1] - len(values))))
-
-    def _coarsening(self) -> Coarsening | None:
-        if self.training.response.censored.any():
-            return "censored"
-        return None if self.training.response.resolution is None else "rounded"
-
-    def _categories(self) -> Categories | None:
-        binning, padding = self.schema.binning, self.training_bins.shape[1] - len(self.training)
+    def _categories(self) -> tuple[Categories, Int[Array, "category row"]] | tuple[None, None]:
+        binning, padding = self.schema.binning, self.padded_rows - len(self.training)
         if not binning.categories:
-            return None
+            return None, None
         owner = np.repeat(np.arange(len(binning.categories)), binning.level_counts)
         slots = max(1 << (len(owner) - 1).bit_length(), _FEWEST_LEVEL_SLOTS)
-        arrays = (
-            np.pad(binning.levels(self.training.covariates), [(0, 0), (0, padding)], "edge"),
-            np.pad(owner, (0, slots - len(owner)), constant_values=-1),
-            binning.ordering_columns + 1,
-        )
-        return Categories(*(array.astype(np.int32) for array in arrays))
+        owner = np.pad(owner, (0, slots - len(owner)), constant_values=-1)
+        levels = np.pad(binning.levels(self.training.covariates), [(0, 0), (0, padding)], "edge")
+        columns = binning.ordering_columns + 1
+        return Categories(constant(owner, "i4"), constant(columns, "i4")), constant(levels, "i4")
 
-    def _bandwidth(self) -> float:
-        """σ0, or the prior's guess at it, for the standardised response."""
-        scale = self.model.scale
-        given = scale.bandwidth or filled(scale.bandwidth_fraction) * self.schema.residual_spread
-        least = _BANDWIDTH_RANGE[0] * self.schema.spread
-        return self._in_proportion(
-            "bandwidth", given if scale.bandwidth else max(given, least), least
+
+def _known(
+    terms: Iterable[BoundTerm[Any]],
+    role: Role,
+    covariates: Float[np.ndarray, "*draw row covariate"],
+) -> Float[np.ndarray, "*draw row"] | None:
+    """The sum of the known parts of one role's terms, or None if they have none."""
+    parts = [term.known(covariates) for term in terms if term.slot.role == role]
+    present = [part for part in parts if part is not None]
+    return np.sum(present, axis=0) if present else None
+
+
+def _learned(
+    terms: Sequence[BoundTerm[Any]], role: Role, response: Float[np.ndarray, "row"]
+) -> list[BoundTerm[Any]]:
+    """The terms, with the constants of one role's learned from what the others leave."""
+    result = list(terms)
+    for position, term in enumerate(terms):
+        if term.estimates and term.slot.role == role:
+            ready = (own for own in result if own.constants or not own.estimates)
+            shift = _known(ready, role, term.training.covariates)
+            constants = term.learn(response if shift is None else response - shift)
+            result[position] = replace(term, constants=constants)
+    return result
+
+
+def _remainder(terms: Sequence[BoundTerm[Any]], training: Training) -> Training:
+    if (shift := _known(terms, "location", training.covariates)) is None:
+        return training
+    remainder = training.less(shift)
+    rounding = 1e-11 * np.ptp(training.modelled) + 64 * np.spacing(np.abs(training.modelled).max())
+    if np.ptp(remainder.modelled) <= rounding:
+        raise InputError(
+            f"The response {training.response_name!r} is an exact function of the location's "
+            "terms, so there is no error to find the density of. Check that none of their columns "
+            "was computed from the response."
+        )
+    return remainder
+
+
+def _log_mean_exp(log_variance: Float[np.ndarray, "row"]) -> float:
+    centre = float(logsumexp(log_variance) - np.log(len(log_variance)))
+    if np.ptp(log_variance) > _KNOWN_LOG_VARIANCE_RANGE or abs(centre) > 600:
+        raise InputError(
+            f"The scale's terms would make the log variance run from {log_variance.min():g} to "
+            f"{log_variance.max():g}. An Offset there is added to the log variance, so give the "
+            "log of a variance, and not the variance itself."
+        )
+    return centre
+
+
+def _needs_warp(
+    structure: Structure, terms: Sequence[BoundTerm[Any]], training: Training, remainder: Training
+) -> bool:
+    """Whether there are wild responses that a warp can set apart. Others draw a warning."""
+    values = remainder.modelled
+    wild = np.flatnonzero(far_wild(values))
+    if not len(wild):
+        return False
+
+    def warn_of(consequence: str) -> None:
+        first = training.transform.inverse(training.modelled[wild[:1]])[0]
+        warn(
+            f"Column {training.response_name!r} has {counted(len(wild), 'value')} far from the "
+            f"rest (first {first:g}, at row {training.index[wild[0]]}). {consequence} or correct "
+            "them.",
+            DataWarning,
         )
 
-    def _in_proportion(self, name: str, value: float, least: float) -> float:
-        most = _BANDWIDTH_RANGE[1] * self.schema.spread
-        if not least <= value <= most:
-            raise InputError(
-                f"A {name} of {value:g} is out of all proportion to the response. "
-                f"Give one from {least:.2g} to {most:.2g}, in the response's units."
+    if not structure.trimmed:
+        warn_of(
+            "The paper's priors take their scale from the whole range, so every other row is "
+            'fitted poorly. Use preset="adaptive" with response_range="trimmed", its default,'
+        )
+        return False
+    low, high = remainder.typical_range
+    for row in wild[np.abs(values[wild] - low) > _FARTHEST * (high - low)]:
+        raise _too_far_out(training, row, training.modelled[row])
+    if remainder is not training:
+        # A warp bends the response, and would bend a linear trend or an offset with it.
+        few = np.ptp(remainder.trimmed_range) < 2 * (high - low)
+        if not few or np.ptp(values) > _WITHIN_REACH * (high - low):
+            warn_of(
+                "Beside a Linear term or an Offset they cannot be set apart, so they may distort "
+                'the fit of every other row. Use transform="log" or "asinh",'
             )
-        return value / self.schema.spread
-
-    def _forest_prior(self, forest: Forest, leaf_precision: float) -> ForestPrior:
-        depth = np.arange(filled(forest.max_depth) + 1)
-        split = filled(forest.split_probability) / (1 + depth) ** filled(forest.depth_penalty)
-        names = self.training.covariate_names
-        chosen = set(names if forest.covariates is None else forest.covariates)
-        usable = self.rows.last_bin > 0
-        allowed = [forest.latent, *(names[j] in chosen for j in self.schema.binning.owners)]
-        usable[: len(allowed)] &= allowed
-        return ForestPrior(
-            split_probability=self.as_real(split * (depth < depth[-1])),
-            usable=usable,
-            min_leaf_rows=self.as_real(forest.min_leaf_rows),
-            leaf_precision=self.as_real(leaf_precision),
-            softness=self.as_real(forest.softness) if forest.soft else None,
+        return False
+    location = (t for t in terms if isinstance(t, BoundForest) and t.slot.role == "location")
+    if not any(forest.term.latent for forest in location):
+        warn_of(
+            "A location that does not see u cannot set them apart, so they may distort the fit of "
+            "every other row. Use the default location,"
         )
+    return True
+
+
+def _too_far_out(training: Training, row: np.intp, value: float) -> InputError:
+    return InputError(
+        f"The response or bound at row {training.index[row]} ({value:g}) is over {_FARTHEST:g} "
+        "times as far out as the others. Correct it or remove the row."
+    )

@@ -2,29 +2,27 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, get_args
 
 import numpy as np
 import xarray as xr
-from jax import Array
 from jax.sharding import Mesh
-from jaxtyping import Int32, Key
 from numpy.typing import NDArray
 
 from drbart._data.covariates import Covariates
-from drbart._data.schema import Schema
 from drbart._data.training import Training
 from drbart._distributions.protocol import Conditionals
-from drbart._drbart import format1
+from drbart._drbart import saved
 from drbart._drbart.adjustments import Adjustments
-from drbart._drbart.conditionals import ForestConditionals
-from drbart._drbart.decomposition import decompose
-from drbart._drbart.draws import Draw, from_groups, keep, to_groups
-from drbart._drbart.last_state import by_row, last_state
-from drbart._drbart.problem import Problem, padded_rows, size_of
-from drbart._drbart.reading import training_for
-from drbart._drbart.start import start_state
-from drbart._drbart.warm import warm_states
+from drbart._drbart.draws import Draw, from_groups, merged, to_groups
+from drbart._drbart.predict import ForestConditionals, decompose
+from drbart._drbart.problem import Problem, Structure
+from drbart._drbart.start import start_state, warm_states
+from drbart._drbart.state import Context, Counts, State
+from drbart._drbart.steps.latent import LatentUpdate
+from drbart._drbart.sweep import run_sweeps
+from drbart._drbart.terms.base import BoundTerm, Cost
 from drbart._errors import DataWarning, InputError, one_of, warn
 from drbart._machine import check_memory
 from drbart._run.chains import Chains, NamedArrays, refilled
@@ -34,13 +32,8 @@ from drbart._run.progress import Progress
 from drbart._run.run import Run
 from drbart._run.sampler import Lengths, Round, Sampler, Schedule
 from drbart._run.stopping import falling_cap
-from drbart._sampler.shards import Shards, map_rows
-from drbart._sampler.state import LatentUpdate, Plan, Prior, Rows, State
-from drbart._sampler.sweep import SweepInfo, run_sweeps
-from drbart._spec.drbart import DRBARTSpec, forests
-from drbart._tables.sheet import Table
-from drbart._types import Floats
-from drbart._xla import on_cpu
+from drbart._spec.model import ModelSpec
+from drbart._types import Floats, Key
 
 _LENGTHS = Lengths(warmup=1000, first=4000, cap=80_000)
 """For up to 1,000 rows."""
@@ -52,12 +45,8 @@ _MOST_GIBBS_BINS = 64
 """Gibbs costs in proportion to the bins of u; with more, candidates mix as well for their time."""
 
 _BLOCK_WORK = 3 * 10**7
-"""Rows times trees times sweeps in one round: about 0.2 s."""
+"""Rows times moves of a tree in one round: about 0.2 s."""
 
-_SOFT_COST = 10
-"""How many more hard trees a soft one counts as."""
-
-_NODES_A_TREE, _NODE_BYTES, _HEAP_SLOT_BYTES = 4, 9, 7
 _DRAW_OVERHEAD = 4000
 """Bytes that Python spends on a draw's small arrays."""
 
@@ -74,13 +63,13 @@ class ForestSampler(Sampler[State, Draw]):
     adjustments: Adjustments | None = None
     """What `finish` learned, if the fit needs anything."""
     adjustable: bool = True
-    """False for a fit that was made in format 1, which goes on without adjustments."""
+    """False for a fit from the first release, which goes on without adjustments."""
 
     @classmethod
     def bind(
         cls,
-        model: DRBARTSpec,
-        data: Table,
+        structure: Structure,
+        training: Training,
         chains: int,
         latent_update: LatentUpdate | None = None,
         chain_method: ChainMethod | None = None,
@@ -95,13 +84,13 @@ class ForestSampler(Sampler[State, Draw]):
                 raise InputError("A mesh says where the chains run. Leave out chain_method.")
         mesh = None if mesh is None else checked_mesh(mesh, chains)
         shards = 1 if mesh is None else mesh.shape[ROW]
-        problem = Problem.pose(model, training_for(model, data), shards)
-        best: LatentUpdate = "gibbs" if problem.latent_bins <= _MOST_GIBBS_BINS else "candidates"
+        problem = Problem.pose(structure, training, shards)
+        best: LatentUpdate = "gibbs" if structure.latent_bins <= _MOST_GIBBS_BINS else "candidates"
         return cls(problem, latent_update or best, chain_method if mesh is None else mesh)
 
     @property
-    def model(self) -> DRBARTSpec:
-        return self.problem.model
+    def model(self) -> ModelSpec:
+        return self.problem.structure.model
 
     @property
     def training(self) -> Training:
@@ -123,54 +112,60 @@ class ForestSampler(Sampler[State, Draw]):
     def multi_process(self) -> bool:
         return isinstance(self.method, Mesh) and self.method.is_multi_process
 
+    @cached_property
+    def context(self) -> Context:
+        return self.problem.context(self.latent_update)
+
     def check_room(self, chains: int, draws: int) -> None:
         """The estimate errs low, so that a run which would fit is not refused."""
-        problem = self.problem
-        sizes = [size_of(forest) for forest in forests(problem.model).values()]
-        rows, columns = padded_rows(len(problem.training)), problem.columns
-        state = rows * (columns * problem.bin_type.itemsize + 3 * problem.real.itemsize)
-        state += sum(trees * 2 ** (depth + 1) * _HEAP_SLOT_BYTES for trees, depth in sizes)
-        if problem.model.location.soft:
-            nodes = 2 ** (sizes[0][1] + 1)
-            state += nodes // 2 * (rows + nodes) * problem.real.itemsize // _STATE_COPIES
-        shared = 3 * 8 * columns * problem.most_bins
-        draw = sum(trees * _NODES_A_TREE * _NODE_BYTES + 4 * columns for trees, _ in sizes)
-        draw += _DRAW_OVERHEAD + 2 * sum(problem.schema.binning.level_counts)
+        problem, layout, terms = self.problem, self.problem.layout, self._cost
+        row = layout.columns * layout.bin_type.itemsize + 3 * layout.real.itemsize
+        state = terms.chain_bytes + _STATE_COPIES * problem.padded_rows * row
+        shared = terms.shared_bytes + 3 * 8 * layout.columns * layout.most_bins
+        draw = terms.draw_bytes + _DRAW_OVERHEAD + 2 * sum(problem.schema.binning.level_counts)
         remedy = "Use fewer chains, trees, cuts or covariates, or shallower trees."
-        if draws * draw > _STATE_COPIES * state:
+        if draws * draw > state:
             remedy = (
                 f"It would keep {chains * draws:,} draws. Raise thinning, or lower num_samples."
             )
-        check_memory(shared + chains * (_STATE_COPIES * state + draws * draw), "This run", remedy)
+        check_memory(shared + chains * (state + draws * draw), "This run", remedy)
+
+    @property
+    def _cost(self) -> Cost:
+        """The cost of all the terms together."""
+        problem = self.problem
+        costs = (term.cost(problem.layout, problem.padded_rows) for term in problem.terms)
+        return Cost(*map(sum, zip(*costs, strict=True)))
 
     def start(self, seed: int, chains: int, warmup: int, progress: Progress) -> list[State]:
         generators = (np.random.default_rng([seed, chain, 1]) for chain in range(chains))
         cold = [start_state(self.problem, rng) for rng in generators]
-        return warm_states(
-            self.problem, self.latent_update, self.runner, seed, cold, warmup, progress
-        )
+        return warm_states(self.problem, self.context, self.runner, seed, cold, warmup, progress)
 
     def rounds(
-        self, keys: Sequence[Key[Array, ""]], states: Sequence[State], schedule: Schedule
+        self, keys: Sequence[Key], states: Sequence[State], schedule: Schedule
     ) -> Iterator[Round[State, Draw]]:
-        return self.runner(self.problem).rounds(keys, states, schedule)
+        return self.runner(self.context).rounds(keys, states, schedule)
 
-    def runner(self, problem: Problem) -> Runner[State, Draw]:
-        """What runs the sweeps of a problem: this sampler's own, or that of some of its rows."""
-        trees = sum(size_of(forest)[0] for forest in forests(problem.model).values())
-        trees += _SOFT_COST * size_of(problem.model.location)[0] * problem.model.location.soft
-        rows = problem.rows._replace(shards=Shards(ROW if problem.shards > 1 else None))
-        return Runner(
-            program=Program(_step, map_rows, problem.plan(self.latent_update)),
-            shared=(problem.prior, rows),
-            keep=keep,
-            block=min(max(_BLOCK_WORK // (trees * len(rows.live)), 1), 1000),
-            method=self.method or ("parallel" if on_cpu() else "vectorized"),
-        )
+    def runner(self, context: Context) -> Runner[State, Draw]:
+        """What runs the sweeps of a context: this sampler's own, or that of some of its rows."""
+        work = self._cost.work * len(context.data.by_row.live)
+        block = min(max(_BLOCK_WORK // work, 1), 1000)
+        return Runner(Program(run_sweeps), context, self._keep, block, self.method)
+
+    def _keep(self, state: State, counts: Counts) -> Draw:
+        """The draw that a state gives, with what was counted since the last one."""
+        latent = Draw({}, {"log_widths": np.array(state.log_widths)}, {})
+        if state.places is not None:
+            latent.parameters["places"] = np.array(state.places)
+        if "latent_moved" in counts:
+            latent.stats["latent_moved"] = np.asarray(counts["latent_moved"] / counts["sweeps"])
+        names = ((term, term.slot.name) for term in self.problem.sampled)
+        return merged([*(term.keep(state.terms[k], counts.get(k)) for term, k in names), latent])
 
     def check_finite(self, chains: Chains[State, Draw]) -> None:
-        live = self.problem.rows.live
-        fitted = (values for state in chains.states for values in state.fitted)
+        live = self.problem.data.by_row.live
+        fitted = (values for state in chains.states for values in state.by_row.fitted)
         if not all(np.isfinite(values[live]).all() for values in fitted):
             raise InputError(
                 f"The bandwidth collapsed while sampling {self.training.response_name!r}. This "
@@ -178,6 +173,14 @@ class ForestSampler(Sampler[State, Draw]):
                 "Give the scale a min_bandwidth, such as half the step that the response is "
                 "rounded to."
             )
+
+    def monitored(self, chains: Chains[State, Draw]) -> xr.Dataset:
+        terms = [term for term in self.problem.sampled if term.monitored]
+        if not terms:
+            return xr.Dataset()
+        # Joining the draws' trees is slow, and no term reports from them.
+        treeless = [[draw._replace(forests={}) for draw in chain] for chain in chains.draws]
+        return self._report(terms, self.write_draws(treeless)["trees"])
 
     def finish(self, chains: Chains[State, Draw], progress: Progress) -> Self:
         learned = self.adjustments
@@ -217,7 +220,10 @@ class ForestSampler(Sampler[State, Draw]):
         return decompose(ForestConditionals(self.problem, chains.at(positions), covariates), u)
 
     def write_draws(self, draws: Sequence[Sequence[Draw]]) -> dict[str, xr.Dataset]:
-        return to_groups(draws)
+        dimensions = {"log_widths": ["latent_bin"], "places": ["ordering", "category_level"]}
+        for term in self.problem.sampled:
+            dimensions |= term.dimensions()
+        return to_groups(draws, dimensions)
 
     def read_draws(self, groups: Mapping[str, xr.Dataset]) -> list[list[Draw]]:
         return from_groups(groups)
@@ -226,75 +232,30 @@ class ForestSampler(Sampler[State, Draw]):
         return refilled(start_state(self.problem, np.random.default_rng(0)), saved)
 
     def groups(self, chains: Chains[State, Draw]) -> dict[str, xr.Dataset]:
-        groups = to_groups(chains.draws)
+        groups = self.write_draws(chains.draws)
+        how = len(self.training), self.latent_update, self.adjustable
         return {
             **groups,
-            "posterior": self._hyperparameters(groups["trees"]),
-            "schema": xr.Dataset(self.problem.schema.to_variables()),
-            "chain_state": self._chain_state(chains),
+            "posterior": self._report(self.problem.sampled, groups["trees"]),
+            **saved.problem_groups(self.problem),
+            "chain_state": saved.chain_state(chains, *how),
             **(self.adjustments.groups() if self.adjustments else {}),
         }
 
-    def _hyperparameters(self, trees: xr.Dataset) -> xr.Dataset:
-        """The hyperparameters that are learned, in the modelled response's units."""
-        plan, learned = self.problem.plan(self.latent_update), xr.Dataset()
-        spread = self.problem.schema.spread
-        if plan.learn_base_variance:
-            learned["bandwidth"] = spread * trees["base_variance"].astype(float) ** 0.5
-        if plan.learn_leaf_scale:
-            learned["leaf_scale"] = spread * trees["location_leaf_precision"].astype(float) ** -0.5
-        if plan.learn_tilt_scale:
-            count, _ = size_of(forests(self.problem.model)["tilt"])
-            learned["tilt_scale"] = (count / trees["tilt_leaf_precision"].astype(float)) ** 0.5
-        for role in plan.sparse:
-            learned[f"{role}_concentration"] = trees[f"{role}_concentration"].astype(float)
-        return learned
-
-    def _chain_state(self, chains: Chains[State, Draw]) -> xr.Dataset:
-        """The part of each chain's last state that its last draw does not hold."""
-        count = len(self.training)
-        rows = [by_row(state) for state in chains.states]
-        variables: dict[str, Any] = {
-            name: (("chain", "row"), np.stack([chain[name][:count] for chain in rows]))
-            for name in rows[0]
-        }
-        variables |= {
-            "seed": np.uint64(chains.seed),
-            "sweeps": chains.sweeps,
-            "thinning": chains.thinning,
-            "adjustable": np.uint8(self.adjustable),
-        }
-        return xr.Dataset(variables, attrs={"latent_update": self.latent_update})
+    def _report(self, terms: Sequence[BoundTerm[Any]], trees: xr.Dataset) -> xr.Dataset:
+        """These terms' identified parameters, in the user's units."""
+        reported = xr.Dataset(coords={dim: trees[dim] for dim in ("chain", "draw")})
+        for term in terms:
+            reported.update(term.report(trees, self.problem.layout))
+        return reported
 
 
 def restore(
-    model: DRBARTSpec, training: Training, groups: Mapping[str, xr.Dataset]
+    structure: Structure, training: Training, groups: Mapping[str, xr.Dataset]
 ) -> Run[State, Draw]:
     """Undo `ForestSampler.groups`."""
-    arrays = {str(name): array.values for name, array in groups["schema"].items()}
-    saved = groups["chain_state"]
-    adjustable = bool(saved.get("adjustable", False))
-    if not adjustable:
-        training = format1.repeated_rows(training)
-        arrays["residual_spread"] = np.array(format1.residual_spread(model, training))
-    problem = Problem(model, training, Schema.from_arrays(training.codebook, arrays))
-    draws = from_groups(groups)
-    states = [
-        last_state(problem, chain[-1], saved.isel(chain=index)) for index, chain in enumerate(draws)
-    ]
-    seed, sweeps, thinning = (int(saved[name]) for name in ("seed", "sweeps", "thinning"))
-    adjustments = Adjustments.restore(problem, draws, groups)
-    sampler = ForestSampler(problem, saved.attrs["latent_update"], None, adjustments, adjustable)
-    return Run(sampler, Chains(seed, thinning, sweeps, states, draws))
-
-
-def _step(
-    key: Key[Array, ""],
-    state: State,
-    shared: tuple[Prior, Rows],
-    start: Int32[Array, ""],
-    stop: Int32[Array, ""],
-    *,
-    plan: Plan,
-) -> tuple[State, SweepInfo]:
-    return run_sweeps(key, state, *shared, start, stop, plan=plan)
+    problem, draws = saved.read_problem(structure, training, groups), from_groups(groups)
+    state, adjustments = groups["chain_state"], Adjustments.restore(problem, draws, groups)
+    latent_update, adjustable = state.attrs["latent_update"], saved.is_adjustable(groups)
+    sampler = ForestSampler(problem, latent_update, None, adjustments, adjustable)
+    return Run(sampler, saved.read_chains(problem, draws, state))

@@ -1,90 +1,124 @@
-"""Where a chain starts. Any allowed state would be valid; this one shortens the warm-up."""
+"""Where a chain starts. Any allowed state would be valid, but these shorten the warm-up.
+
+On a large table, the chains first settle on a few of its rows, and then on more. Trees that are
+grown from nothing under a sharp likelihood keep their early mistakes, and each of their sweeps
+costs a pass over every row.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
 
+import jax
 import numpy as np
-from numpy.typing import NDArray
+from jax import Array, lax, random
+from jaxtyping import Int, UInt
 
 from drbart._data.bins import LEVEL_BINS, ORDERINGS
-from drbart._data.linear import level_codes, level_effects
+from drbart._data.linear import LeastSquares, level_codes, level_effects
 from drbart._data.ties import sharp_mass
-from drbart._drbart.problem import Problem, size_of
-from drbart._sampler.state import Categories, Ensemble, Fitted, ForestPrior, State
-from drbart._spec.drbart import forests
-from drbart._spec.parts import Forest
-from drbart._trees.heap import LATENT, ROOT, stumps
+from drbart._drbart.draws import Draw
+from drbart._drbart.likelihoods.normal import NormalLikelihood
+from drbart._drbart.problem import Problem
+from drbart._drbart.state import Categories, Context, Data, RowState, State, known
+from drbart._drbart.steps.latent import Refresh, UpdateLatent
+from drbart._drbart.steps.tilt import rate_of
+from drbart._drbart.terms.forest import BoundForest
+from drbart._drbart.terms.noise import BASE_VARIANCE
+from drbart._run.chains import chain_keys
+from drbart._run.compiled import Runner
+from drbart._run.progress import Progress
+from drbart._run.sampler import Schedule
+from drbart._shards import Shards, map_rows
+from drbart._trees.forest import Ensemble, Fitted
+from drbart._trees.heap import LATENT, ROOT
+from drbart._types import Key
+from drbart._xla import constant, fused_jit
 
 _BLUR = 0.3
-"""Noise added to the residuals before ranking them, as a share of their spread."""
+"""The noise that is added to the residuals before they are ranked, as a share of their spread."""
 
-WILD = 3
+_OUTLYING = 3
 """A standardised response beyond this is an outlier."""
 
 _HARD = 1e-6
 """A softness at which a gate lies between two bins."""
 
+_SIZES = 2**12, 2**15, 2**18
+"""The sizes of the subsamples. They are few and fixed, since each is a compilation."""
+
+_LEAST_ROWS = 30_000
+_FEWEST_SWEEPS, _MOST_SWEEPS = 50, 2000
+_WORK_SHARE = 0.25
+"""The work that is spent on each subsample, as a share of that of the warm-up."""
+
 
 def start_state(problem: Problem, rng: np.random.Generator) -> State:
-    """Trees of one leaf at zero, and u in rough order of the least-squares residuals."""
-    prior, latent_bins = problem.prior, problem.latent_bins
-    response = problem.by_row(problem.training.modelled)
-    ensembles = {
-        role: _stumps(problem, forest, getattr(prior, role))
-        for role, forest in forests(problem.model).items()
-    }
-    bins = problem.training_bins.copy()
-    fitted = Fitted(response.copy(), np.full_like(response, 1 / prior.base_variance))
+    """Each term at its own start, and u in rough order of the least-squares residuals."""
+    layout, data, latent_bins = problem.layout, problem.data, problem.layout.latent_bins
+    terms = {term.slot.name: term.start(layout) for term in problem.sampled}
+    base_variance, linear = terms[BASE_VARIANCE], _linear_fit(problem)
+    response = np.asarray(problem.standardise(problem.training.modelled))
+    bins, residual = problem.training_bins.copy(), response.copy()
+    precision = np.full_like(response, 1 / base_variance)
+    location, scale = (next(iter(problem.forests(role)), None) for role in ("location", "scale"))
 
     # Outliers begin in the top bins of u, under one wide leaf. Among the other rows they would
     # drag every location tree after them, and the chain would not find its way back.
-    wild = np.abs(response) > WILD
-    top = latent_bins - _fewest_bins(problem, prior.scale) * bool(wild.any())
-    # A mass begins in the bottom bins, under narrow leaves. Trees that chase it along the
+    outlying = np.abs(response) > _OUTLYING
+    top = latent_bins - _fewest_bins(problem, scale) * bool(outlying.any())
+    # A point mass begins in the bottom bins, under narrow leaves. Trees that chase it along the
     # covariates end up with a peak in the wrong place, and stay there.
-    tied, bottom = _mass(problem, top)
-    _, residuals, spread, _ = problem.least_squares
-    order = np.argsort(residuals + _BLUR * spread * rng.standard_normal(len(residuals)))
+    tied, bottom = _point_mass(problem, location, scale, top)
+    blurred = linear.residuals + _BLUR * linear.spread * rng.standard_normal(len(linear.residuals))
+    order = np.argsort(blurred)
     others = order[~np.isin(order, tied)]
     bins[LATENT, others] = bottom + np.arange(len(others)) * (top - bottom) // len(others)
     if top < latent_bins:
         variance = np.max(response**2)
-        bins[LATENT, wild], fitted.weight[wild] = latent_bins - 1, 1 / variance
-        _split(ensembles["scale"], 0, top - 1, (0, math.log(variance / prior.base_variance)))
+        bins[LATENT, outlying], precision[outlying] = latent_bins - 1, 1 / variance
+        _split(terms["scale"], 0, top - 1, (0, math.log(variance / base_variance)))
     if bottom:
         bins[LATENT, tied] = rng.integers(bottom, size=len(tied))
-        _split(ensembles["location"], 0, bottom - 1, (response[tied[0]], 0))
-        narrowing = min(math.log(prior.floor_variance / prior.base_variance), 0)
-        _split(ensembles["scale"], -1, bottom - 1, (narrowing, 0))
-        fitted.residual[tied], fitted.weight[tied] = 0, math.exp(-narrowing) / prior.base_variance
+        _split(terms["location"], 0, bottom - 1, (response[tied[0]], 0))
+        narrowing = min(math.log(problem.likelihood.floor_variance / base_variance), 0)
+        _split(terms["scale"], -1, bottom - 1, (narrowing, 0))
+        residual[tied], precision[tied] = 0, math.exp(-narrowing) / base_variance
+    precision *= np.exp(-np.asarray(data.by_row.designs.get(known("scale"), 0), precision.dtype))
 
-    places, categories = None, problem.rows.categories
-    if categories is not None:
-        places = _order_levels(problem, categories, rng)
-        bins[categories.columns] = places[:, categories.level].swapaxes(0, 1)
-
-    return State(
-        location=ensembles["location"],
-        scale=ensembles.get("scale"),
-        base_variance=prior.base_variance,
-        log_widths=problem.as_real(np.full(latent_bins, -math.log(latent_bins))),
-        bins=bins,
-        response=response,
-        fitted=fitted,
-        places=places,
-        tilt=ensembles.get("tilt"),
+    fitted = Fitted(layout.as_real(residual), layout.as_real(precision))
+    state = State(
+        terms=terms,
+        log_widths=layout.as_real(np.full(latent_bins, -math.log(latent_bins))),
+        places=None,
+        by_row=RowState(constant(bins, bins.dtype), layout.as_real(response), fitted),
     )
+    if data.categories is None:
+        return state
+    return with_places(state, _order_levels(problem, data.categories, rng), data)
+
+
+def with_places(state: State, places: UInt[np.ndarray, "ordering level"], data: Data) -> State:
+    """The state with its categories' levels in these bins. The fit of its rows is not changed."""
+    assert data.categories is not None
+    bins = np.array(state.by_row.bins)
+    bins[data.categories.columns] = places[:, data.by_row.levels].swapaxes(0, 1)
+    return state._replace(places=constant(places, bins.dtype)).with_rows(bins=bins)
+
+
+def _linear_fit(problem: Problem) -> LeastSquares:
+    return problem.remainder.linear_fit(problem.structure.trimmed)
 
 
 def _order_levels(
     problem: Problem, categories: Categories, rng: np.random.Generator
-) -> NDArray[Any]:
-    """By a rough posterior draw of each level's location, and then of its spread.
+) -> UInt[np.ndarray, "ordering level"]:
+    """Levels in the order of a rough posterior draw of their locations, and of their spreads.
 
     Ordering by the levels' means would start the chain overfitted where levels have few rows.
     """
-    binning, fit = problem.schema.binning, problem.least_squares
-    places = np.zeros((ORDERINGS, len(categories.owner)), problem.bin_type)
+    binning, fit = problem.schema.binning, _linear_fit(problem)
+    places = np.zeros((ORDERINGS, len(categories.owner)), problem.layout.bin_type)
     for category, j in enumerate(binning.categories):
         count = binning.level_counts[category]
         codes = level_codes(binning.codebook[j], problem.training.covariates[:, j])
@@ -96,44 +130,119 @@ def _order_levels(
     return places
 
 
-def _stumps(problem: Problem, forest: Forest, prior: ForestPrior) -> Ensemble:
-    columns, (trees, depth) = max(int(prior.usable.sum()), 1), size_of(forest)
-    return Ensemble(
-        heaps=stumps(trees, depth, problem.bin_type, problem.real),
-        leaf_precision=prior.leaf_precision,
-        feature_probability=problem.as_real(prior.usable / columns),
-        concentration=problem.as_real(columns),
-        splits=np.zeros(len(prior.usable), np.int32),
-        gates=problem.gates(np.full((trees, 2), forest.softness)) if forest.soft else None,
-    )
-
-
-def _fewest_bins(problem: Problem, prior: ForestPrior | None) -> int:
-    """The fewest bins of u that a tree of this forest may split off; 0 if it may not."""
-    if prior is None or not prior.usable[LATENT]:
+def _fewest_bins(problem: Problem, forest: BoundForest | None) -> int:
+    """The fewest bins of u that a tree of this forest may split off, or 0 if it may not."""
+    if forest is None or not (prior := forest.kernel(problem.layout).prior).usable[LATENT]:
         return 0
-    needed = max(math.ceil(problem.latent_bins * prior.min_leaf_rows / problem.rows.size), 1)
-    return needed if 2 * needed <= problem.latent_bins else 0
+    bins = problem.layout.latent_bins
+    needed = max(math.ceil(bins * prior.min_leaf_rows / problem.data.grid.size), 1)
+    return needed if 2 * needed <= bins else 0
 
 
-def _mass(problem: Problem, bins: int) -> tuple[NDArray[np.intp], int]:
-    """The rows of a sharp mass, and their share of these bins; none if trees cannot isolate it."""
-    prior, training = problem.prior, problem.training
-    observed = ~training.response.censored
-    value = sharp_mass(training.modelled[observed])
-    needed = _fewest_bins(problem, prior.location), _fewest_bins(problem, prior.scale)
-    able = min(needed) and 2 * max(needed) <= bins and prior.floor_variance > 0
-    if value is None or not able or size_of(forests(problem.model)["scale"])[0] < 2:
+def _point_mass(
+    problem: Problem, location: BoundForest | None, scale: BoundForest | None, bins: int
+) -> tuple[Int[np.ndarray, "tied"], int]:
+    """The rows of a sharp mass and their share of these bins, if the trees can isolate it."""
+    values, observed = problem.remainder.modelled, ~problem.training.response.censored
+    value, needed = (
+        sharp_mass(values[observed]),
+        [_fewest_bins(problem, f) for f in (location, scale)],
+    )
+    able = min(needed) and 2 * max(needed) <= bins and problem.likelihood.floor_variance > 0
+    if value is None or not able or scale is None or scale.trees < 2:
         return np.zeros(0, np.intp), 0
-    rows = np.flatnonzero(observed & (training.modelled == value))
-    return rows, int(np.clip(bins * len(rows) // len(training), max(needed), bins - max(needed)))
+    rows = np.flatnonzero(observed & (values == value))
+    return rows, int(np.clip(bins * len(rows) // len(values), max(needed), bins - max(needed)))
 
 
 def _split(forest: Ensemble, tree: int, cut: int, values: tuple[float, float]) -> None:
-    """Split a tree of one leaf on u, with no blurring."""
+    """Split a tree of one leaf on u, in place. In a soft forest, the split is made sharp."""
     feature, cuts, value, splits = map(np.asarray, (*forest.heaps, forest.splits))
     feature[tree, ROOT], cuts[tree, ROOT] = LATENT, cut
     value[tree, 2 * ROOT : 2 * ROOT + 2] = values
     splits[LATENT] += 1
     if forest.gates is not None:
-        forest.gates.softness[tree, 0] = _HARD
+        np.asarray(forest.gates.softness)[tree, 0] = _HARD
+
+
+def warm_states(
+    problem: Problem,
+    context: Context,
+    runner_for: Callable[[Context], Runner[State, Draw]],
+    seed: int,
+    cold: list[State],
+    warmup: int,
+    progress: Progress,
+) -> list[State]:
+    """States that have settled on subsamples. For a small table or a short warm-up, `cold`."""
+    settled: list[State] | None = None
+    chains = len(cold)
+
+    def begin(states: list[State], context: Context, stream: int) -> list[State]:
+        if settled is None:
+            return states
+        each = zip(chain_keys(seed, chains, stream), settled, states, strict=True)
+        return [_carried_over(*own, context) for own in each]
+
+    for rung, (chosen, sweeps) in enumerate(_subsamples(problem, warmup, seed)):
+        data, states = map_rows(partial(np.take, indices=chosen, axis=-1), (context.data, cold))
+        # The priors, the bins and the scale are still those of the whole table.
+        grid = data.grid._replace(size=problem.layout.as_real(len(chosen)))
+        part = context._replace(data=data._replace(grid=grid))
+        progress.remark(f"starting on {len(chosen):,} rows")
+        progress.expect(chains * sweeps)
+        states, keys = begin(states, part, 10 + rung), chain_keys(seed, chains, 20 + rung)
+        for made in runner_for(part).rounds(keys, states, Schedule(0, sweeps, 0, 1)):
+            progress.report(chains * made.sweeps)
+        assert made.states is not None
+        settled = made.states()
+        progress.remark("")
+    return begin(cold, context, 9)
+
+
+def _subsamples(
+    problem: Problem, warmup: int, seed: int
+) -> Iterator[tuple[Int[np.ndarray, "row"], int]]:
+    """The rows of each subsample, which lie within the next one's, and its number of sweeps."""
+    count = len(problem.training)
+    if count < _LEAST_ROWS:
+        return
+    order = np.random.default_rng([seed, 3]).permutation(count)
+    # Outliers come first, or the trees would settle with no component for them.
+    values, (low, high) = problem.remainder.modelled[order], problem.remainder.typical_range
+    wild = (
+        (np.abs(problem.schema.standardise(values)) > _OUTLYING) | (values < low) | (values > high)
+    )
+    order = order[np.argsort(~(wild & (wild.cumsum() <= _SIZES[0] // 100)), kind="stable")]
+    for size in _SIZES:
+        sweeps = min(int(_WORK_SHARE * warmup * count / size), _MOST_SWEEPS)
+        if 3 * size <= count and sweeps >= _FEWEST_SWEEPS:
+            yield order[: size - size % (64 * problem.shards)], sweeps
+
+
+def _carried_over(key: Key, settled: State, cold: State, context: Context) -> State:
+    """The parameters that settled on some rows, with the rows of `cold` and a new u for each."""
+    state = settled._replace(by_row=cold.by_row)
+    if settled.places is not None:
+        state = with_places(state, np.asarray(settled.places), context.data)
+    # On one device, and given the modelled responses as they stand.
+    likelihood = NormalLikelihood(context.likelihood.floor_variance, augments=False)
+    context = Context(context.terms, likelihood, (), context.data._replace(shards=Shards()))
+    bins, fitted = jax.device_get(_redraw_latent(key, state, context))
+    return state.with_rows(bins=bins, fitted=fitted)
+
+
+@fused_jit
+def _redraw_latent(
+    key: Key, state: State, context: Context
+) -> tuple[UInt[Array, "column row"], Fitted]:
+    """Two updates of u, since one caps the odds against a very poor value."""
+    step = UpdateLatent("gibbs") if len(state.log_widths) > 1 else Refresh()
+    state = state.with_rows(rate=rate_of(state, context))
+
+    def redraw(turn: Array, by_row: tuple[Array, Fitted]) -> tuple[Array, Fitted]:
+        now = state.with_rows(bins=by_row[0], fitted=by_row[1])
+        new, _ = step(random.fold_in(key, turn), now, context)
+        return new.by_row.bins, new.by_row.fitted
+
+    return lax.fori_loop(np.int32(0), np.int32(2), redraw, (state.by_row.bins, state.by_row.fitted))

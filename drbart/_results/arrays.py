@@ -1,9 +1,11 @@
 """Named arrays of any shapes as a group of a saved fit, and back."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 Arrays = dict[str, Any]
 
@@ -20,3 +22,9 @@ def to_dataset(arrays: Arrays, *shared: str) -> xr.Dataset:
 
 def from_dataset(dataset: xr.Dataset) -> Arrays:
     return {str(name): array.values for name, array in dataset.items()}
+
+
+def storable_text(labels: Iterable[object]) -> NDArray[np.str_]:
+    """The labels as text, with the characters that netCDF cannot hold written as escapes."""
+    texts = (str(label).encode(errors="backslashreplace").decode() for label in labels)
+    return np.array([text.replace("\0", "\\x00") for text in texts], dtype=str)

@@ -37,8 +37,7 @@ from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._results.scores import scores
 from drbart._results.storage import write_fit
-from drbart._spec.model import ModelSpec
-from drbart._spec.parts import Censoring
+from drbart._spec.model import Censoring, ModelSpec
 from drbart._spec.spelling import printable
 from drbart._tables.sheet import Sheet, Table
 

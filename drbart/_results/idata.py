@@ -7,7 +7,7 @@ fit those are computed only when they are read, and only for the draws and rows 
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +25,7 @@ from drbart._data.transform import transform_of
 from drbart._data.wild import Warped
 from drbart._distributions.transformed import Transformed
 from drbart._machine import check_memory
+from drbart._results.arrays import storable_text
 from drbart._results.posterior import Posterior
 from drbart._results.query import Query
 from drbart._results.scores import log_densities
@@ -52,7 +53,10 @@ def data_groups(training: Training) -> dict[str, xr.Dataset]:
         constant |= {"lower": ("row", response.lower), "upper": ("row", response.upper)}
     optional = {"weights": training.weights, "copies": training.copies}
     constant |= {name: ("row", values) for name, values in optional.items() if values is not None}
-    coords = {"covariate": _text(training.covariate_names), "point": np.arange(len(monitored))}
+    coords = {
+        "covariate": storable_text(training.covariate_names),
+        "point": np.arange(len(monitored)),
+    }
     name = variable_name(training.response_name)
     groups = {
         "observed_data": xr.Dataset({name: ("row", observed)}, rows),
@@ -87,6 +91,7 @@ def training_from(
         arrays.get("weights"),
         arrays.get("copies"),
         monitored=arrays["monitored_covariates"],
+        extrapolated=model._extrapolated_columns(),
     )
 
 
@@ -99,13 +104,7 @@ def variable_name(response: str) -> str:
 def _storable(index: pd.Index) -> Shaped[np.ndarray, "row"]:
     """The row labels as a file can hold them: numbers as they are, and anything else as text."""
     labels = index.to_numpy()
-    return labels if labels.dtype.kind in "iuf" else _text(labels)
-
-
-def _text(labels: Iterable[object]) -> Shaped[np.ndarray, "label"]:
-    """The labels as text, with the characters that netCDF cannot hold written as escapes."""
-    texts = (str(label).encode(errors="backslashreplace").decode() for label in labels)
-    return np.array([text.replace("\0", "\\x00") for text in texts], dtype=str)
+    return labels if labels.dtype.kind in "iuf" else storable_text(labels)
 
 
 def is_large(posterior: Posterior, training: Training) -> bool:

@@ -20,7 +20,6 @@ from drbart._run.chains import Draw, State, stack, unstack
 from drbart._run.devices import (
     CHAIN,
     Call,
-    MapRows,
     Span,
     for_a_mesh,
     gather,
@@ -29,7 +28,8 @@ from drbart._run.devices import (
     spread,
 )
 from drbart._run.sampler import Round, Schedule
-from drbart._xla import fused_jit, put
+from drbart._shards import map_rows
+from drbart._xla import fused_jit, on_cpu, put
 
 ChainMethod = Literal["parallel", "vectorized"]
 
@@ -38,17 +38,15 @@ _MOST_SLOTS, _SLOT_BYTES = 16, 2**22
 
 
 class Program(NamedTuple):
-    """What is compiled. It is hashable and holds no arrays."""
+    """What is compiled. The static parts of `shared` decide the rest of that."""
 
     step: Callable[..., tuple[PyTree, PyTree]]
-    """From (key, state, shared, start, stop, plan=plan) to the state after those sweeps, and a
+    """From (key, state, shared, start, stop) to the state after those sweeps, and a
     tree of counts, such as of accepted moves, that add up over sweeps."""
-    map_rows: MapRows
-    plan: object
 
     def view(self, state: PyTree) -> PyTree:
         """The part of a state that draws are made from: all but its arrays by row."""
-        return self.map_rows(lambda _: None, state)
+        return map_rows(lambda _: None, state)
 
     def slots(self, state: PyTree) -> int:
         """How many strides one call may make."""
@@ -58,7 +56,7 @@ class Program(NamedTuple):
     def strides(self, slots: int) -> Call:
         """One chain's call, which keeps the view and the counts of each stride."""
         # Inlined, so that JAX sees which parts of the state never change: see `fused_jit`.
-        step = jax.jit(partial(self.step, plan=self.plan), inline=True)
+        step = jax.jit(self.step, inline=True)
 
         def run(
             key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span
@@ -82,7 +80,7 @@ class Program(NamedTuple):
 def compiled(program: Program, slots: int, method: ChainMethod | Mesh) -> Call:
     """The call for one chain if the method is "parallel", and otherwise for a batch of them."""
     if isinstance(method, Mesh):
-        return spread(program.strides(slots), program.map_rows, method)
+        return spread(program.strides(slots), method)
     if method == "parallel":
         return fused_jit(program.strides(slots))
     return jax.jit(jax.vmap(program.strides(slots), (0, 0, None, None)))
@@ -99,7 +97,12 @@ class Runner(Generic[State, Draw]):
     """Makes a draw from a state's view and the counts since the last draw, both in NumPy."""
     block: int
     """The most sweeps in one call, so that progress shows and Ctrl-C loses little."""
-    method: ChainMethod | Mesh
+    place: ChainMethod | Mesh | None = None
+    """Where the chains run. None for what suits the device."""
+
+    @property
+    def method(self) -> ChainMethod | Mesh:
+        return self.place or ("parallel" if on_cpu() else "vectorized")
 
     def rounds(
         self, keys: Sequence[Key[Array, ""]], states: Sequence[State], schedule: Schedule
@@ -147,8 +150,8 @@ class Runner(Generic[State, Draw]):
 
         if isinstance(self.method, Mesh):
             keys = [for_a_mesh(key) for key in keys]
-            batch = scatter(self.program.map_rows, self.method, stack(states), CHAIN)
-            shared = scatter(self.program.map_rows, self.method, self.shared)
+            batch = scatter(self.method, stack(states), CHAIN)
+            shared = scatter(self.method, self.shared)
         else:
             batch, shared = jax.device_put((stack(states), self.shared))
         walk = _walk(slots_first, jnp.stack(keys), batch, shared, schedule, self.block, slots)

@@ -18,13 +18,12 @@ from jaxtyping import Int32, Key, PyTree
 from drbart._errors import InputError, counted
 from drbart._machine import cores, release_memory
 from drbart._run.chains import Tree, named_arrays
+from drbart._shards import map_rows
 from drbart._xla import tuned, with_our_settings
 
 CHAIN, ROW = AXES = "chain", "row"
 
 Item = TypeVar("Item")
-MapRows = Callable[[Callable[[Array], object], PyTree], PyTree]
-"""Applies a function to those arrays of a tree whose last axis is the rows."""
 
 Span = Int32[Array, "3"]
 """The first sweep of a call, the number of sweeps in each of its strides, and how many strides."""
@@ -95,7 +94,7 @@ def for_a_mesh(key: Key[Array, ""]) -> Key[Array, ""]:
     return random.wrap_key_data(random.key_data(key), impl="threefry2x32")
 
 
-def spread(call: Call, map_rows: MapRows, mesh: Mesh) -> Call:
+def spread(call: Call, mesh: Mesh) -> Call:
     """One chain's call, compiled for a batch of chains on a mesh.
 
     The states stay shared among the devices, and every device gets all that is kept.
@@ -114,8 +113,8 @@ def spread(call: Call, map_rows: MapRows, mesh: Mesh) -> Call:
     def everywhere(
         keys: Key[Array, "chain"], states: PyTree, shared: PyTree, span: Span
     ) -> tuple[PyTree, PyTree]:
-        batch, whole = _specs(map_rows, states, CHAIN), PartitionSpec()
-        given = PartitionSpec(CHAIN), batch, _specs(map_rows, shared), whole
+        batch, whole = _specs(states, CHAIN), PartitionSpec()
+        given = PartitionSpec(CHAIN), batch, _specs(shared), whole
         mapped = jax.shard_map(
             on_device, mesh=mesh, in_specs=given, out_specs=(batch, whole), check_vma=False
         )
@@ -124,7 +123,7 @@ def spread(call: Call, map_rows: MapRows, mesh: Mesh) -> Call:
     return tuned(everywhere)
 
 
-def scatter(map_rows: MapRows, mesh: Mesh, tree: Tree, *first: str) -> Tree:
+def scatter(mesh: Mesh, tree: Tree, *first: str) -> Tree:
     """A tree on the mesh, with its rows shared out, and its first axes along those named.
 
     Every process has all of `tree`, and hands its own devices their parts.
@@ -134,7 +133,7 @@ def scatter(map_rows: MapRows, mesh: Mesh, tree: Tree, *first: str) -> Tree:
         sharding = NamedSharding(mesh, spec)
         return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
 
-    placed: Tree = jax.tree.map(place, tree, _specs(map_rows, tree, *first))
+    placed: Tree = jax.tree.map(place, tree, _specs(tree, *first))
     return placed
 
 
@@ -147,7 +146,7 @@ def gather(tree: Tree) -> Tree:
     return whole
 
 
-def _specs(map_rows: MapRows, tree: PyTree, *first: str) -> PyTree:
+def _specs(tree: PyTree, *first: str) -> PyTree:
     """For each array of a tree, how it is divided over the mesh."""
 
     def by_row(array: Array) -> PartitionSpec:

@@ -1,8 +1,8 @@
-"""The frozen, validated value that every model and part is, with errors a user can act on."""
+"""The frozen, validated value that every model and term is, with errors a user can act on."""
 
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
@@ -24,6 +24,9 @@ def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
 
 Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Moderate = Annotated[Number, Field(ge=1e-3, le=1e6)]
+Softness = Annotated[Number, Field(ge=1e-9, le=100)]
 Columns = Annotated[tuple[str, ...], AfterValidator(_distinct)]
 
 
@@ -31,7 +34,7 @@ Setting = TypeVar("Setting")
 
 
 def filled(setting: Setting | None) -> Setting:
-    """A setting of a model that a preset has been applied to, for the type checker's benefit."""
+    """A setting that a preset has filled in, so that the type checker knows it is not None."""
     assert setting is not None
     return setting
 
@@ -39,8 +42,16 @@ def filled(setting: Setting | None) -> Setting:
 class Value(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid")
 
+    _unnamed: ClassVar[str | None] = None
+    """The one setting that may be given without its name, if there is one."""
+
     def __new__(cls, /, *unnamed: Any, **_: Any) -> Self:
-        if unnamed:
+        if cls._unnamed is not None and len(unnamed) > 1:
+            raise InputError(
+                f"{cls.__name__} takes one argument without a name, {cls._unnamed!r}, and was "
+                f"given {len(unnamed)}. Put several columns in one list, and name the rest."
+            )
+        if cls._unnamed is None and unnamed:
             raise InputError(
                 f"{cls.__name__} takes settings by name. Give {unnamed[0]!r} as one of these, "
                 f"with '=': {listing(cls.model_fields)}."
@@ -88,6 +99,8 @@ def _explain(owner: type[Value], error: Mapping[str, Any]) -> str:
             return f"{name!r} {error['ctx']['error']}"
         case "tuple_type":
             return f"{name!r} should be a list of column names, such as [{given!r}]."
+        case "too_short":
+            return f"{name!r} is empty. Name at least one column."
         case "string_type":
             return f"{name!r} takes column names, and {given!r} is not text. Put it in quotes."
     return f"{name!r} is {given!r}, but {error['msg'].replace('Input', 'it', 1)}."

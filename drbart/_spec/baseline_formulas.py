@@ -2,7 +2,8 @@
 
 from drbart._spec.baselines import BaselineSpec, DPMMSpec, DRGPSpec, PSBPMSpec, SBARTDSSpec
 from drbart._spec.column_formulas import describe_columns, modelled_name
-from drbart._spec.formula import SPARSITY, describe_gates
+from drbart._trees.hyper import SPARSITY
+from drbart._trees.soft import describe_gates
 
 _FLOOR = "δ = a floor found from tied values"
 

@@ -5,9 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from drbart._errors import InputError
-from drbart._spec.base import Count, Number
+from drbart._spec.base import Count, Number, Softness
 from drbart._spec.model import ModelSpec
-from drbart._spec.parts import Softness
 
 _Moderate = Annotated[Number, Field(ge=1e-2, le=1e3)]
 _Components = Annotated[Count, Field(ge=2, le=500)]

@@ -9,7 +9,6 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 from drbart._errors import InputError, suggest
 from drbart._files import PathLike, replacing
 from drbart._spec.base import Columns, Number, Value
-from drbart._spec.parts import Censoring
 from drbart._spec.spelling import printable_formula
 from drbart._spec.yaml_text import dump_settings
 
@@ -20,7 +19,29 @@ _EXPECTED = {
 }
 
 
+class Censoring(Value):
+    """The columns that bound the true response where it was not observed.
+
+    A row with any bound is censored, and its response is then ignored and may be empty.
+
+    Attributes:
+        lower: The response is at least this column's value. Alone, that is right censoring.
+        upper: The response is at most this column's value. Alone, that is left censoring.
+    """
+
+    lower: str | None = None
+    upper: str | None = None
+
+    @model_validator(mode="after")
+    def _check_columns(self) -> Self:
+        if self.lower == self.upper:
+            raise InputError("Censoring needs a column for lower, for upper, or one for each.")
+        return self
+
+
 class ModelSpec(Value):
+    """The columns of a model, and how its response was recorded."""
+
     family: str
     response: str
     covariates: Columns | None = None
@@ -52,12 +73,15 @@ class ModelSpec(Value):
     def _check_columns(self) -> Self:
         roles = dict.fromkeys(self.covariates or (), "a covariate")
         for name, role in special_columns(self):
-            # What a survey's weights are can say something about the response.
+            # Survey weights may also be a covariate, since they can be informative of the response.
             if name in roles and (role, roles[name]) != ("the weights", "a covariate"):
                 raise InputError(f"{name!r} is both {role} and {roles[name]}. Choose one.")
             roles[name] = role
+        for name, role in special_columns(self):
+            if name in self._term_columns() and role != "the weights":
+                raise InputError(f"{name!r} is both {role} and the column of a term. Choose one.")
         for name in self.categorical or ():
-            if self.covariates is not None and name not in self.covariates:
+            if self.covariates is not None and name not in self.covariates + self._term_columns():
                 raise InputError(
                     f"{name!r} is declared categorical, but is not a covariate of the model. "
                     + suggest(name, self.covariates, "covariates")
@@ -75,6 +99,18 @@ class ModelSpec(Value):
             raise InputError(f"bounds are {self.bounds}. Give a lower one, then a higher one.")
         return self
 
+    def _term_columns(self) -> tuple[str, ...]:
+        """The columns that terms name. They are covariates, whether or not they are listed."""
+        return ()
+
+    def _extrapolated_columns(self) -> frozenset[str]:
+        """The covariates along which the model is meant to predict beyond the training range."""
+        return frozenset()
+
+    def _format_version(self) -> int:
+        """The earliest format of model files that can hold this model."""
+        return 1
+
     def _formula(self) -> str:
         """The model and its priors, as mathematics."""
         return repr(self)
@@ -90,7 +126,7 @@ class ModelSpec(Value):
         settings = self.model_dump(mode="json", exclude_none=True)
         if self.resolution != self._default("resolution"):
             settings["resolution"] = self.resolution
-        text = dump_settings(settings)
+        text = dump_settings(settings, self._format_version())
         if path is not None:
             with replacing(path) as scratch:
                 Path(scratch).write_text(text, encoding="utf-8")

@@ -9,8 +9,8 @@ import yaml
 from drbart._errors import InputError
 from drbart._files import PathLike, existing_file
 
-FORMAT_VERSION = 1
-"""Of model files. A file that states none is in the first."""
+FORMAT_VERSION = 2
+"""The latest format of model files. A file that states no format is in the first."""
 
 _MAX_BYTES = 2**21
 _MAX_DEPTH = 20
@@ -86,8 +86,8 @@ for _tag in "int", "float":
     _Loader.add_constructor(f"tag:yaml.org,2002:{_tag}", _Loader.construct_number)
 
 
-def dump_settings(settings: dict[str, Any]) -> str:
-    versioned = {"format_version": FORMAT_VERSION, **settings}
+def dump_settings(settings: dict[str, Any], format_version: int) -> str:
+    versioned = {"format_version": format_version, **settings}
     readable = yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
     # PyYAML garbles some line separators unless it escapes them.
     return readable if yaml.safe_load(readable) == versioned else yaml.safe_dump(versioned)

@@ -1,1 +1,1 @@
-"""Padded forests: layout, evaluation and invariants. Nothing here knows of a likelihood."""
+"""BART: forests, their evaluation and their updates. DR-BART and SBART-DS both build on it."""

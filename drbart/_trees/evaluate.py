@@ -1,68 +1,72 @@
 """The sum of a forest's trees at given rows: at some values of u, or at all of them.
 
-A tree is read as a telescoping sum with one term for the root and one for each right child. On
-its node's region, a term is the node's leftmost leaf less its left sibling's. There are as many
-terms as leaves, but fewer that depend on u, and most of those reach the top of u.
+A tree is read as a sum of steps, one for the root and one for each right child. On its node's
+region, a step's height is the node's leftmost leaf less its left sibling's. There are as many
+steps as leaves, but fewer that depend on u, and most of those reach the top of u.
 
 Any other `column` of the bins can play the part of u.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, UInt
 
-from drbart._trees import dense, soft
-from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps, between
+from drbart._trees import soft
+from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps, between, box_of, extent
+from drbart._types import Scalar
 from drbart._xla import look_up, on_cpu, put, running_totals, take
 
 Total = TypeVar("Total")
 
 
-class _Term(NamedTuple):
+class _Step(NamedTuple):
     """`height` on the rows that are `inside`, for u from bin `first` to bin `last`."""
 
-    height: Array
-    inside: Array
-    first: Array
-    last: Array
-    everywhere: Array
+    height: Scalar
+    inside: UInt[Array, "row"]
+    first: UInt[Array, ""]
+    last: UInt[Array, ""]
+    everywhere: Bool[Array, ""]
     """Whether every row is inside, as no split above is on another column."""
 
 
 def at_latent(
     heaps: Heaps,
-    bins: Array,
-    latent: Array,
+    bins: UInt[Array, "column row"],
+    latent: UInt[Array, "candidate row"],
     whole: Array | bool = True,
     column: Array | int = LATENT,
     gates: soft.Gates | None = None,
     latent_bins: int | None = None,
-) -> Array:
-    """The forest at each row of `bins` (column, row) for each u in `latent` (candidate, row).
+) -> Float[Array, "candidate row"]:
+    """The forest at each row, for each of that row's candidates for u.
 
     Unless `whole`, the answer is only good up to a constant for each row, and much cheaper.
-    With `gates`, the trees are soft. `latent_bins`, if known, saves a little.
+    With `gates`, the trees are soft. Giving the number of `latent_bins` saves a little time.
     """
     if gates is not None:
         return soft.at_latent(heaps, gates, bins, latent, whole, column)
     if not on_cpu():
-        return dense.at_latent(heaps, bins, latent, column)
+        return _at_latent_densely(heaps, bins, latent, column)
     every = jnp.arange(latent_bins or np.iinfo(bins.dtype).max + 1).astype(bins.dtype)
 
-    def add(totals: tuple[Array, Array], term: _Term) -> tuple[Array, Array]:
+    def add(totals: tuple[Array, Array], step: _Step) -> tuple[Array, Array]:
         """What is the same for all rows goes in a table by bin, which is looked up once."""
 
         def by_row(turn: Array, total: Array) -> Array:
-            # A loop of one turn or none. Without `turn` in it, XLA does its work outside, always.
-            applies = (term.inside > turn) & between(latent, term.first, term.last)
-            return total + jnp.where(applies, term.height, 0)
+            # This is a loop of one turn or none. If its work did not depend on `turn`, XLA would
+            # move it out of the loop, and so always do it.
+            applies = (step.inside > turn) & between(latent, step.first, step.last)
+            return total + jnp.where(applies, step.height, 0)
 
-        applies = term.everywhere & between(every, term.first, term.last)
-        table = totals[0] + jnp.where(applies, term.height, 0)
-        turns = (~term.everywhere).astype(np.uint8)
+        applies = step.everywhere & between(every, step.first, step.last)
+        table = totals[0] + jnp.where(applies, step.height, 0)
+        turns = (~step.everywhere).astype(np.uint8)
         return table, lax.fori_loop(np.uint8(0), turns, by_row, totals[1])
 
     table, total = (jnp.zeros(array.shape, heaps.value.dtype) for array in (every, latent))
@@ -72,25 +76,25 @@ def at_latent(
 
 def at_every_latent(
     heaps: Heaps,
-    bins: Array,
+    bins: UInt[Array, "column row"],
     latent_bins: int,
     whole: Array | bool = True,
     column: Array | int = LATENT,
     gates: soft.Gates | None = None,
-) -> Array:
+) -> Float[Array, "bin row"]:
     """The forest at each bin of u and each row; the rest is as in `at_latent`."""
     every = jnp.arange(latent_bins, dtype=bins.dtype)[:, None]
     if gates is not None:
         return soft.at_latent(heaps, gates, bins, every, whole, column)
     if not on_cpu():
-        return dense.at_latent(heaps, bins, every, column)
+        return _at_latent_densely(heaps, bins, every, column)
 
-    def add(jumps: Array, term: _Term) -> Array:
-        rise, fall = term.first.astype(jnp.int32), term.last.astype(jnp.int32) + 1
+    def add(jumps: Array, step: _Step) -> Array:
+        rise, fall = step.first.astype(jnp.int32), step.last.astype(jnp.int32) + 1
 
         def jump(down: Array, jumps: Array) -> Array:
-            at, height = jnp.where(down, fall, rise), jnp.where(down, -term.height, term.height)
-            return put(jumps, at, take(jumps, at) + jnp.where(term.inside != 0, height, 0))
+            at, height = jnp.where(down, fall, rise), jnp.where(down, -step.height, step.height)
+            return put(jumps, at, take(jumps, at) + jnp.where(step.inside != 0, height, 0))
 
         return lax.fori_loop(np.int32(0), 1 + (fall < latent_bins).astype(jnp.int32), jump, jumps)
 
@@ -99,25 +103,25 @@ def at_every_latent(
 
 
 def _fold(
-    add: Callable[[Total, _Term], Total],
+    add: Callable[[Total, _Step], Total],
     total: Total,
     heaps: Heaps,
     bins: Array,
     whole: Array | bool,
     column: Array | int,
 ) -> Total:
-    trees, nodes, count = _list_terms(heaps, whole, column)
+    trees, nodes, count = _list_steps(heaps, whole, column)
 
     def visit(index: Array, total: Total) -> Total:
-        return add(total, _term(heaps, take(trees, index), take(nodes, index), bins, column))
+        return add(total, _step(heaps, take(trees, index), take(nodes, index), bins, column))
 
     return lax.fori_loop(np.int32(0), count, visit, total)
 
 
-def _list_terms(
+def _list_steps(
     heaps: Heaps, whole: Array | bool, column: Array | int
 ) -> tuple[Array, Array, Array]:
-    """Walk each tree depth first: the tree and node of each term, and how many terms there are."""
+    """Walk each tree depth first: the tree and node of each step, and how many steps there are."""
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         # Bit k of `on_latent` says whether the ancestor k + 1 levels up splits on u.
@@ -138,7 +142,7 @@ def _list_terms(
     return trees, nodes, count
 
 
-def _term(heaps: Heaps, tree: Array, node: Array, bins: Array, column: Array | int) -> _Term:
+def _step(heaps: Heaps, tree: Array, node: Array, bins: Array, column: Array | int) -> _Step:
     top = np.iinfo(bins.dtype).max
 
     def leftmost(node: Array) -> Array:
@@ -161,8 +165,42 @@ def _term(heaps: Heaps, tree: Array, node: Array, bins: Array, column: Array | i
     start: tuple[Array, ...] = (node, *whole, jnp.array(True))
     _, *region = lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)
     # The root's "left sibling" is the unused slot 0, a leaf of value zero.
-    return _Term(leftmost(node) - leftmost(node - 1), *region)
+    return _Step(leftmost(node) - leftmost(node - 1), *region)
 
 
 def _at(table: Array, tree: Array, node: Array) -> Array:
     return lax.dynamic_slice(table, (tree, node), (1, 1), allow_negative_indices=False)[0, 0]
+
+
+_LEAVES = 64
+"""How many leaves an accelerator evaluates at once."""
+
+
+def _at_latent_densely(
+    heaps: Heaps,
+    bins: UInt[Array, "column row"],
+    latent: UInt[Array, "candidate #row"],
+    column: Array | int,
+) -> Float[Array, "candidate row"]:
+    """The whole forest on an accelerator, many leaves at a time, since each turn is a launch."""
+    values, width = heaps.value.ravel(), heaps.value.shape[1]
+    # Only leaves have values. The list is padded with a heap's unused slot 0, which has none.
+    (leaves,) = jnp.nonzero(values, size=-(-len(values) // (2 * _LEAVES)) * _LEAVES)
+    box = box_of(heaps, *jnp.divmod(leaves.astype(np.int32), width))
+    terms = values[leaves], *extent(box, jnp.asarray(column, np.int16)), *box
+
+    def add(step: Array, total: Array) -> Array:
+        value, first, last, *conditions = (
+            lax.dynamic_slice_in_dim(array, step * _LEAVES, _LEAVES, -1)[..., None]
+            for array in terms
+        )
+        holds = (
+            (feature == column) | between(bins[feature[:, 0]], low, high)
+            for feature, low, high in zip(*conditions, strict=True)
+        )
+        height = jnp.where(reduce(jnp.logical_and, holds), value, 0)
+        return total + jnp.where(between(latent[:, None], first, last), height, 0).sum(1)
+
+    steps = (jnp.count_nonzero(values).astype(np.int32) + _LEAVES - 1) // _LEAVES
+    empty = jnp.zeros((len(latent), bins.shape[1]), values.dtype)
+    return lax.fori_loop(np.int32(0), steps, add, empty)

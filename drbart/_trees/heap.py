@@ -1,8 +1,10 @@
-"""A forest as fixed-depth heaps, and the region of covariate space that a node covers.
+"""How a forest is laid out: as heaps of fixed depth while it is sampled, and packed as a draw.
 
-Covariates are binned to small unsigned integers. Column 0 is the latent u.
+Covariates are binned to small unsigned integers, in a matrix (column, row). Column 0 is the latent
+u.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -10,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from jaxtyping import Bool, Float, Int, UInt
 
-from drbart._xla import pick, take
+from drbart._xla import pick, running_totals, set_at, take
 
 LATENT = 0
 """The column of u among the bins."""
@@ -23,14 +26,14 @@ ROOT = 1
 
 
 class Heaps(NamedTuple):
-    """Arrays of shape (tree, node). The root is node 1; the children of k are 2k and 2k + 1.
+    """A forest's trees. The root is node 1, and the children of node k are 2k and 2k + 1.
 
     A row goes right where `bins[feature] > cut`. `value` is zero except at leaves.
     """
 
-    feature: Array
-    cut: Array
-    value: Array
+    feature: Int[Array, "tree node"]
+    cut: UInt[Array, "tree node"]
+    value: Float[Array, "tree node"]
 
     @property
     def trees(self) -> int:
@@ -47,9 +50,9 @@ class Box(NamedTuple):
     A node with fewer ancestors than there are conditions is padded with ones that always hold.
     """
 
-    feature: Array
-    low: Array
-    high: Array
+    feature: Int[Array, "condition *node"]
+    low: UInt[Array, "condition *node"]
+    high: UInt[Array, "condition *node"]
 
 
 def stumps(trees: int, max_depth: int, bin_type: DTypeLike, value_type: DTypeLike) -> Heaps:
@@ -89,8 +92,8 @@ def extent(box: Box, feature: Array) -> tuple[Array, Array]:
     return reduce(jnp.maximum, lows), reduce(jnp.minimum, highs)
 
 
-def contains(box: Box, bins: Array) -> Array:
-    """Which rows of `bins` (column, row) lie in one box."""
+def contains(box: Box, bins: UInt[Array, "column row"]) -> Bool[Array, "row"]:
+    """Which rows lie in one box."""
     holds = (
         between(take(bins, box.feature[i]), box.low[i], box.high[i]) for i in range(len(box.low))
     )
@@ -100,3 +103,55 @@ def contains(box: Box, bins: Array) -> Array:
 def between(bins: Array, low: Array, high: Array) -> Array:
     """`low <= bins <= high` in one comparison: below `low`, the unsigned difference wraps."""
     return bins - low <= high - low
+
+
+class Nodes(NamedTuple):
+    """A packed forest: the list of the nodes that exist, which is how draws are held and saved.
+
+    They are in order of tree, and then of position in the heap, so each tree begins at its root.
+    """
+
+    position: UInt[np.ndarray, "*forest node"]
+    feature: Int[np.ndarray, "*forest node"]
+    cut: UInt[np.ndarray, "*forest node"]
+    value: Float[np.ndarray, "*forest node"]
+
+
+def pack(heaps: Heaps) -> Nodes:
+    feature, cut, value = (np.asarray(array).ravel() for array in heaps)
+    width = heaps.feature.shape[1]
+    splits = np.flatnonzero(feature != NO_SPLIT)
+    left = splits + splits % width
+    at = np.sort(np.concatenate([np.arange(ROOT, len(feature), width), left, left + 1]))
+    return Nodes((at % width).astype(np.uint16), feature[at], cut[at], value[at])
+
+
+def join(forests: Sequence[Nodes]) -> Nodes:
+    return Nodes(*map(np.concatenate, zip(*forests, strict=True)))
+
+
+def split(nodes: Nodes, trees: int) -> list[Nodes]:
+    """Undo `join`, for forests of this many trees."""
+    starts = np.flatnonzero(nodes.position == ROOT)[trees::trees]
+    return [Nodes(*parts) for parts in zip(*(np.split(a, starts) for a in nodes), strict=True)]
+
+
+def stack(forests: Sequence[Nodes], trees: int) -> Nodes:
+    """The forests along a first axis, padded to one of a few lengths. `unpack` ignores padding."""
+    longest = max(8 * trees, *(len(nodes.position) for nodes in forests))
+    shape = len(forests), 1 << (longest - 1).bit_length()
+    stacked = Nodes(*(np.zeros(shape, array.dtype) for array in forests[0]))
+    stacked.feature[:] = NO_SPLIT
+    for index, nodes in enumerate(forests):
+        for table, array in zip(stacked, nodes, strict=True):
+            table[index, : len(array)] = array
+    return stacked
+
+
+def unpack(nodes: Nodes, trees: int, max_depth: int) -> Heaps:
+    """Undo `pack`, inside a compiled function. Padding goes to a heap's unused slot 0."""
+    tree = running_totals((nodes.position == ROOT).astype(np.int32)) - 1
+    shape = trees, 2 ** (max_depth + 1)
+    absent = zip((NO_SPLIT, 0, 0), nodes[1:], strict=True)
+    empty = Heaps(*(jnp.full(shape, fill, array.dtype) for fill, array in absent))
+    return set_at(empty, tree, jnp.int32(nodes.position), Heaps(*map(jnp.asarray, nodes[1:])))

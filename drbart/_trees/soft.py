@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, UInt
 
 from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps
-from drbart._xla import HostOrDevice, put, take
+from drbart._xla import put, take
 
 Share = TypeVar("Share")
 Carry = TypeVar("Carry")
@@ -25,19 +26,28 @@ _HARD = 100.0
 class Gates(NamedTuple):
     """What a soft forest has beside its heaps."""
 
-    softness: HostOrDevice
-    """(tree, 2): each tree's bandwidth on u, and on the covariates."""
-    ordered: HostOrDevice
-    """(column, 2): the first and last bin of those that lie on a scale. Others split hard."""
+    softness: Float[Array, "tree 2"]
+    """Each tree's bandwidth on u, and on the covariates."""
+    ordered: Int[Array, "column 2"]
+    """The first and last of the bins that lie on a scale. The others, such as a bin of missing
+    values, split hard."""
+
+
+def describe_gates(softness: float) -> str:
+    """The printed form of the gates and their prior."""
+    return (
+        "    share that goes right = logistic((rank - cut)/b),"
+        f"  b ~ Exponential(mean {softness:g}) in each tree"
+    )
 
 
 class Tree(NamedTuple):
     """One of a forest's heaps, with its softness."""
 
-    feature: Array
-    cut: Array
-    value: Array
-    softness: Array
+    feature: Int[Array, "node"]
+    cut: UInt[Array, "node"]
+    value: Float[Array, "node"]
+    softness: Float[Array, "2"]
 
     @classmethod
     def of(cls, heaps: Heaps, gates: Gates, index: Array) -> "Tree":
@@ -69,8 +79,10 @@ class Tree(NamedTuple):
         return _walk(self.feature, divide, jnp.ones(bins.shape[1], self.value.dtype), visit, carry)
 
 
-def each_tree(heaps: Heaps, gates: Gates, bins: Array) -> Array:
-    """(tree, row): every tree's value at each row of `bins`."""
+def each_tree(
+    heaps: Heaps, gates: Gates, bins: UInt[Array, "column row"]
+) -> Float[Array, "tree row"]:
+    """Every tree's value at each row."""
 
     def one(index: Array) -> Array:
         tree = Tree.of(heaps, gates, index)
@@ -86,21 +98,21 @@ def each_tree(heaps: Heaps, gates: Gates, bins: Array) -> Array:
 class _Factors(NamedTuple):
     """A share as the product of a part from the rows' covariates and a part from u."""
 
-    of_rows: Array
-    of_latent: Array
-    uses: Array
+    of_rows: Float[Array, "row"]
+    of_latent: Float[Array, "candidate #row"]
+    uses: Bool[Array, "2"]
     """Whether any split above is on the covariates, and whether any is on u."""
 
 
 def at_latent(
     heaps: Heaps,
     gates: Gates,
-    bins: Array,
-    latent: Array,
+    bins: UInt[Array, "column row"],
+    latent: UInt[Array, "candidate #row"],
     whole: Array | bool = True,
     column: Array | int = LATENT,
-) -> Array:
-    """As `evaluate.at_latent`. `latent` may also be (candidate, 1), the same for all rows."""
+) -> Float[Array, "candidate row"]:
+    """`evaluate.at_latent` for soft trees."""
     real = heaps.value.dtype
     root = _Factors(jnp.ones(bins.shape[1], real), jnp.ones(latent.shape, real), jnp.zeros(2, bool))
 
@@ -146,7 +158,7 @@ def _walk(
     visit: Callable[[Array, Share, Carry], Carry],
     carry: Carry,
 ) -> Carry:
-    """Depth first. The share of a right child waits at its depth in a stack."""
+    """Visit a tree's leaves depth first. The share of each right child waits in a stack."""
 
     def descend(way: tuple[Any, ...]) -> tuple[Any, ...]:
         node, share, stack = way

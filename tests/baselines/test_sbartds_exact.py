@@ -12,8 +12,7 @@ from scipy import special, stats
 from drbart._baselines.sbartds import gibbs
 from drbart._baselines.sbartds.attempts import draw_attempts
 from drbart._baselines.sbartds.state import Prior, State, Table, wave
-from drbart._sampler.regression import Regression, make_room
-from drbart._sampler.state import Plan
+from drbart._trees.regression import Regression, make_room
 from drbart._trees.soft import Tree, each_tree
 from drbart._xla import fused_jit, once
 from tests.sampler import joint, toy
@@ -21,7 +20,6 @@ from tests.sampler import joint, toy
 CHAINS, STEPS, REFERENCE, ROOM = 2000, 25, 10_000, 128
 BINS = toy.BINS[:, : toy.LIVE]
 REGRESSORS = toy.real([np.ones(toy.LIVE), [-1.5, -1, -0.5, 0, 0.2, 0.5, 1, 2]])
-PLAN = Plan(None, sparse=("location",))
 # Narrower than the default, so that no chain needs more room than it has.
 PRIOR = Prior(
     toy.forest_prior(3, 5, latent=False, min_leaf_rows=0, softness=0.2),
@@ -35,7 +33,7 @@ def table_of(y):
 
 def draw_joint(rng, draws):
     """States from the prior, and a response given each. The first axis is the draw."""
-    forest = joint.draw_forests(rng, "location", PRIOR.forest, PLAN, draws)
+    forest = joint.draw_forests(rng, joint.ToyForest("location", PRIOR.forest, sparse=True), draws)
     values = joint.tree_values(forest, BINS[None])
     length, by_tree = np.sqrt(rng.exponential(1 / 2, draws)), (draws, joint.TREES)
     frequency = rng.normal(0, 1 / length[:, None], by_tree)
@@ -117,7 +115,7 @@ def chain_averages(keys, starts):
         sweep_key, data_key = random.split(random.fold_in(key, index))
         table = jax.tree.map(jnp.asarray, table_of(carry[1]))
         prior = jax.tree.map(jnp.asarray, PRIOR)
-        state, _, complete = gibbs.sweep(sweep_key, carry[0], prior, table, PLAN, ROOM)
+        state, _, complete = gibbs.sweep(sweep_key, carry[0], prior, table, True, ROOM)
         return (state, respond(data_key, state)), (summarise(state, carry[1]), complete)
 
     def chain(arguments):

@@ -10,9 +10,8 @@ import drbart as db
 from drbart._data.training import read_training
 from drbart._data.transform import IDENTITY
 from drbart._data.wild import Warped, typical_range, warp
+from drbart._drbart.adjustments.tail_limits import Reach
 from drbart._drbart.problem import Problem
-from drbart._drbart.reading import training_for
-from drbart._drbart.tail_limits import Reach
 
 pytestmark = pytest.mark.filterwarnings("error::drbart.DataWarning")
 RNG = np.random.default_rng(0)
@@ -23,7 +22,7 @@ ROW = np.arange(len(TABLE))
 
 def posed(table, **settings):
     model = db.DRBART(response="y", **settings)
-    return Problem.pose(model, training_for(model, table))
+    return Problem.pose(*model._read(table))
 
 
 @given(
@@ -65,7 +64,7 @@ def test_the_priors_and_the_rounding_step_ignore_values_in_the_wrong_unit(share)
     wrong = rounded.assign(y=rounded.y * np.where(share * len(ROW) > ROW, 1e7, 1))
     clean, problem = posed(rounded), posed(wrong)
     assert isinstance(problem.training.transform, Warped)
-    assert problem.model.resolution == clean.model.resolution == 0.1
+    assert problem.structure.model.resolution == clean.structure.model.resolution == 0.1
     assert problem.schema.floor == pytest.approx(clean.schema.floor)
     assert problem.schema.spread < 3 * clean.schema.spread
     assert problem.schema.residual_spread < 2 * clean.schema.residual_spread

@@ -103,7 +103,7 @@ def test_it_is_right_in_float64(fit, data, tmp_path):
         double = MODEL.fit(data, **SHORT)
         double.save(tmp_path / "fit.nc")
         found, widened = quantiles(double), quantiles(fit)
-    assert double._posterior.chains.states[0].fitted.residual.dtype == np.float64
+    assert double._posterior.chains.states[0].by_row.fitted.residual.dtype == np.float64
     np.testing.assert_allclose(widened, quantiles(fit), atol=1e-4)
     np.testing.assert_allclose(quantiles(db.load(tmp_path / "fit.nc")), found, atol=1e-4)
     spread = fit.predict(AT).quantile(LEVELS).std(("chain", "draw")).values

@@ -19,21 +19,29 @@ def test_invariants(preset):
     # The last sweep is the furthest that one gets from a recomputation of the running values.
     fit = model.fit(table, num_warmup=32 * 60 - 1, num_samples=1, num_chains=1, progress=False)
     state, problem = fit._posterior.chains.states[0], fit._posterior.sampler.problem
-    rows, live = problem.rows, problem.rows.live
+    grid, live = problem.data.grid, problem.data.by_row.live
 
-    for forest, allowed in (state.location, {0, 1, 2, 4}), (state.scale, {0, 1, 2}):
+    for forest, allowed in (
+        (state.terms["location"], {0, 1, 2, 4}),
+        (state.terms["scale"], {0, 1, 2}),
+    ):
         used = forest.heaps.feature[forest.heaps.feature != NO_SPLIT]
         assert set() < set(used) <= allowed
         np.testing.assert_array_equal(forest.splits, np.bincount(used, minlength=16))
         for tree in zip(*forest.heaps, strict=True):
-            for region in plain.leaf_regions(*tree, rows.last_bin):
-                ends = np.take_along_axis(rows.below, region + np.array([0, 1]), 1)
+            for region in plain.leaf_regions(*tree, grid.last_bin):
+                ends = np.take_along_axis(grid.below, region + np.array([0, 1]), 1)
                 assert len(table) * np.diff(ends).prod() > 4.999
 
-    residual = state.response - plain.evaluate(state.location.heaps, state.bins)
-    weight = np.exp(-plain.evaluate(state.scale.heaps, state.bins)) / state.base_variance
-    np.testing.assert_allclose(state.fitted.residual[live], residual[live], atol=1e-5)
-    np.testing.assert_allclose(state.fitted.weight[live], weight[live], rtol=2e-4)
+    residual = state.by_row.response - plain.evaluate(
+        state.terms["location"].heaps, state.by_row.bins
+    )
+    weight = (
+        np.exp(-plain.evaluate(state.terms["scale"].heaps, state.by_row.bins))
+        / state.terms["base_variance"]
+    )
+    np.testing.assert_allclose(state.by_row.fitted.residual[live], residual[live], atol=1e-5)
+    np.testing.assert_allclose(state.by_row.fitted.precision[live], weight[live], rtol=2e-4)
 
 
 def test_rows_and_trees_agree_on_every_decision_even_with_huge_weights():
@@ -45,5 +53,9 @@ def test_rows_and_trees_agree_on_every_decision_even_with_huge_weights():
     for _ in range(100):
         fit = fit.extend(32, progress=False)
         for state in fit._posterior.chains.states:
-            residual = state.response - plain.evaluate(state.location.heaps, state.bins)
-            np.testing.assert_allclose(state.fitted.residual[:250], residual[:250], atol=1e-4)
+            residual = state.by_row.response - plain.evaluate(
+                state.terms["location"].heaps, state.by_row.bins
+            )
+            np.testing.assert_allclose(
+                state.by_row.fitted.residual[:250], residual[:250], atol=1e-4
+            )

@@ -67,7 +67,10 @@ def test_gaps_and_levels_lie_on_no_scale(soft):
 
 def location(state, bins, finer=1):
     """The soft forest in plain Python, with each bin of u divided into `finer`."""
-    (trees, values), (softness, ordered) = toy.trees_of(state.location.heaps), state.location.gates
+    (trees, values), (softness, ordered) = (
+        toy.trees_of(state.terms["location"].heaps),
+        state.terms["location"].gates,
+    )
     ordered = np.array(ordered)
     ordered[LATENT, 1] = finer * (ordered[LATENT, 1] + 1) - 1
     trees = [
@@ -79,15 +82,15 @@ def location(state, bins, finer=1):
 
 def test_the_running_residuals_are_those_of_the_forest(soft):
     for state in soft._posterior.chains.states:
-        residual = state.response - location(state, np.asarray(state.bins))
-        np.testing.assert_allclose(state.fitted.residual[:ROWS], residual[:ROWS], atol=1e-4)
+        residual = state.by_row.response - location(state, np.asarray(state.by_row.bins))
+        np.testing.assert_allclose(state.by_row.fitted.residual[:ROWS], residual[:ROWS], atol=1e-4)
 
 
 def test_the_density_is_the_midpoint_rule_over_u_and_near_the_integral(soft, table):
     posterior, grid = soft._posterior, np.linspace(-5, 8, 400)
     schema, state = posterior.sampler.problem.schema, posterior.chains.states[0]
-    rows = np.asarray(state.bins[:, :5], int)
-    t = plain.evaluate(state.tilt.heaps, rows)
+    rows = np.asarray(state.by_row.bins[:, :5], int)
+    t = plain.evaluate(state.terms["tilt"].heaps, rows)
     edges = np.append(0, np.cumsum(np.exp(np.asarray(state.log_widths, float))))
     weights = -np.diff((1 - edges / edges[-1])[:, None] ** np.exp(-t), axis=0)
 
@@ -96,7 +99,9 @@ def test_the_density_is_the_midpoint_rule_over_u_and_near_the_integral(soft, tab
         bins[LATENT] = np.repeat(np.arange(32 * finer), 5)
         mean = schema.centre + schema.spread * location(state, bins, finer)
         bins[LATENT] //= finer
-        variance = state.base_variance * np.exp(plain.evaluate(state.scale.heaps, bins))
+        variance = state.terms["base_variance"] * np.exp(
+            plain.evaluate(state.terms["scale"].heaps, bins)
+        )
         scale = np.sqrt(schema.spread**2 * variance + schema.floor**2)
         each = stats.norm.cdf(grid, mean[:, None], scale[:, None]).reshape(32, finer, 5, -1)
         return np.einsum("ur,ury->ry", weights, each.mean(1))

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import drbart as db
-from drbart._drbart import warm
-from drbart._sampler.latent import refresh
+from drbart._drbart import start as warm
+from drbart._drbart.steps.latent import refreshed
 
 DATA = db.datasets.PaperSimulation().sample(1000, seed=0)
 ONE_SWEEP = {"num_warmup": 0, "num_samples": 1, "num_chains": 2, "progress": False}
@@ -35,9 +35,10 @@ def started(monkeypatch):
     return fit
 
 
-def check_running_values(states, rows):
+def check_running_values(fit, states, rows):
     for state in states:
-        for running, fresh in zip(state.fitted, jax.jit(refresh)(state).fitted, strict=True):
+        anew = jax.jit(refreshed)(state, fit._posterior.sampler.context)
+        for running, fresh in zip(state.by_row.fitted, anew.by_row.fitted, strict=True):
             np.testing.assert_allclose(running[:rows], fresh[:rows], rtol=2e-4, atol=1e-5)
 
 
@@ -45,7 +46,7 @@ def check_running_values(states, rows):
 def test_one_sweep_from_a_warm_start_already_fits_rows_that_it_had_not_seen(started):
     model = db.DRBART(response="y")
     fit, states = started(model, DATA)
-    check_running_values(states, len(DATA))
+    check_running_values(fit, states, len(DATA))
     assert not np.array_equal(*(state.location.heaps.value for state in states))
     truth = np.log(db.datasets.PaperSimulation().pdf(DATA.y, DATA.x)).mean()
     warmed, cold = (
@@ -60,16 +61,18 @@ def test_one_sweep_from_a_warm_start_already_fits_rows_that_it_had_not_seen(star
     [
         {"location": db.Forest(soft=True, trees=10), "tilt": False, "resolution": 0.5},
         {"location": db.Forest(latent=False), "scale": db.Constant()},
+        {"location": db.Forest() + db.Linear("x"), "scale": db.Linear("x")},
     ],
 )
 def test_what_was_learned_of_categories_carries_over(started, settings):
     group = np.arange(len(DATA)) % 5
     y = np.round(2 * DATA.y + 20 * (group % 2)) / 2
     table = DATA.assign(group=np.array(list("abcde"))[group], y=y)
-    _, states = started(db.DRBART(response="y", **settings), table)
-    check_running_values(states, len(DATA))
+    fit, states = started(db.DRBART(response="y", **settings), table)
+    check_running_values(fit, states, len(DATA))
     for state in states:
-        assert state.fitted.residual[: len(DATA)].std() < 0.3 * state.response[: len(DATA)].std()
+        _, response, (residual, _), _ = state.by_row
+        assert residual[: len(DATA)].std() < 0.3 * response[: len(DATA)].std()
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ from scipy import stats
 
 import drbart as db
 from drbart._distributions import blocks
-from drbart._trees.packed import unpack
+from drbart._trees.heap import unpack
 from tests.conftest import SHORT
 from tests.trees import plain
 

@@ -12,16 +12,15 @@ KEYS = [random.key(chain) for chain in range(3)]
 STARTS = [np.int32(1000 * chain) for chain in range(3)]
 
 
-def walk(key, position, stride, start, stop, *, plan):
+def walk(key, position, stride, start, stop):
     def step(index, position):
-        return position + stride * random.randint(random.fold_in(key, index), (), 0, plan)
+        return position + stride * random.randint(random.fold_in(key, index), (), 0, 100)
 
     return lax.fori_loop(start, stop, step, position), stop - start
 
 
 def run(method, block, schedule, keep=lambda state, steps: (int(state), int(steps))):
-    program = Program(walk, lambda _, tree: tree, 100)
-    return Runner(program, np.int32(2), keep, block, method).rounds(KEYS, STARTS, schedule)
+    return Runner(Program(walk), np.int32(2), keep, block, method).rounds(KEYS, STARTS, schedule)
 
 
 @pytest.mark.parametrize("method", ["parallel", "vectorized"])

@@ -3,16 +3,73 @@
 The first axis of every array is the draw. As in `toy`, nothing calls the sampler's own formulas.
 """
 
-import numpy as np
-from scipy import special
+from typing import NamedTuple
 
-from drbart._sampler.hyper import MAX_CONCENTRATION
-from drbart._sampler.state import Ensemble, Fitted, State
+import numpy as np
+from scipy import special, stats
+
+from drbart._drbart.state import RowState, State
+from drbart._trees.forest import Ensemble, Fitted, ForestPrior
 from drbart._trees.heap import NO_SPLIT, Heaps
+from drbart._trees.hyper import MAX_CONCENTRATION
 from drbart._trees.soft import Gates
 from tests.sampler.toy import BELOW, BINS, LIVE, ORDERED, PADDED, WHOLE, draw_leaf, real
 
-TREES, COLUMNS = 2, np.arange(4)
+TREES, COLUMNS, LEVEL_BINS = 2, np.arange(4), 5
+BASE_VARIANCE, BASE_VARIANCE_DF, FLOOR_VARIANCE = 0.3, 5, 0.2
+
+STANDARD = {
+    "Normal": lambda shape: stats.norm(),
+    "StudentT": stats.t,
+    "HalfNormal": lambda shape: stats.halfnorm(),
+    "Gamma": stats.gamma,
+}
+
+
+class ToyForest(NamedTuple):
+    role: str
+    prior: ForestPrior
+    sparse: bool = False
+    learned: bool = False
+    """Whether the scale of its leaves is."""
+    kind = "forest"
+
+
+class ToyLinear(NamedTuple):
+    """Two coefficients, whose standard variates are `origin + distances @ slopes`."""
+
+    role: str
+    families: tuple[str, str]
+    kind = "linear"
+    origin = np.array([0.4, 0.9])
+    slopes = np.array([[2.5, 1.0], [-1.5, 3.0]])
+    shapes = np.array([5.0, 2.5])
+    design = np.array([np.cos(np.arange(PADDED)), np.arange(PADDED) % 3 - 0.6])
+
+
+class ToyOffset(NamedTuple):
+    """A known part of the log variance. That of the location never reaches a sweep."""
+
+    role: str = "scale"
+    kind = "offset"
+    values = np.sin(2.0 * np.arange(PADDED))
+
+
+class Toy(NamedTuple):
+    """A model of the toy table."""
+
+    terms: dict
+    learns_base_variance: bool = False
+    learns_widths: bool = False
+    has_floor: bool = False
+    coarsening: str | None = None
+    categories: tuple | None = None
+    """From `toy.categories`."""
+    passes: int = 1
+
+    @property
+    def floor_variance(self):
+        return FLOOR_VARIANCE * self.has_floor
 
 
 def until_accepted(propose, draws):
@@ -54,14 +111,15 @@ def draw_trees(rng, prior, probability):
     return allowed, feature, cut, is_leaf
 
 
-def draw_forests(rng, role, prior, plan, draws):
+def draw_forests(rng, term, draws):
     """An `Ensemble`. Its split probabilities and concentration are rejected with its trees."""
+    role, prior = term.role, term.prior
     columns, guess = prior.usable.sum(), float(prior.leaf_precision)
 
     def structure():
         concentration = np.full(draws, float(columns))
         probability = np.tile(prior.usable / columns, (draws, 1))
-        if role in plan.sparse:
+        if term.sparse:
             fraction = rng.beta(0.5, 1, draws)
             concentration = columns * fraction / (1 - fraction)
             shape = np.tile(concentration[:, None] / columns, 4)
@@ -78,9 +136,9 @@ def draw_forests(rng, role, prior, plan, draws):
 
     concentration, probability, feature, cut, is_leaf = until_accepted(structure, draws)
     precision = np.full(draws, guess)
-    if role == "location" and plan.learn_leaf_scale:
+    if role == "location" and term.learned:
         precision /= rng.standard_cauchy(draws) ** 2
-    if role == "tilt" and plan.learn_tilt_scale:
+    if role == "tilt" and term.learned:
         (precision,) = until_accepted(tilt_precision, draws)
     value = is_leaf * draw_leaf(rng, role, precision[:, None, None], is_leaf.shape)
     splits = np.sum(feature[..., None] == COLUMNS, (1, 2), np.int32)
@@ -108,31 +166,49 @@ def tree_values(forests, bins, node=1):
     return np.where(feature == NO_SPLIT, value, (1 - right) * below[0] + right * below[1])
 
 
-def draw_joint(rng, prior, plan, categories, draws):
+def draw_term(rng, term, bins):
+    """The term's parameters, or None if it has none, and its values (draw, row)."""
+    if term.kind == "offset":
+        return None, term.values
+    if term.kind == "linear":
+        each = zip(term.families, term.shapes, strict=True)
+        variates = [STANDARD[name](shape).rvs(len(bins), random_state=rng) for name, shape in each]
+        distances = real((np.transpose(variates) - term.origin) @ np.linalg.inv(term.slopes))
+        return distances, distances @ term.design
+    forests = draw_forests(rng, term, len(bins))
+    return forests, tree_values(forests, bins).sum(1, dtype=float)
+
+
+def draw_joint(rng, model, draws):
     """States from the prior, and a response from the model given each state."""
-    widths = rng.dirichlet(np.ones(4), draws) if plan.learn_widths else np.full((draws, 4), 0.25)
-    bins, places = np.tile(BINS, (draws, 1, 1)), None
-    if categories is not None:
+    widths = rng.dirichlet(np.ones(4), draws) if model.learns_widths else np.full((draws, 4), 0.25)
+    bins, places, params = np.tile(BINS, (draws, 1, 1)), None, {}
+    if model.categories is not None:
+        levels, categories = model.categories
         shape = draws, categories.columns.shape[1], 8
-        places = rng.integers(plan.level_bins, size=shape, dtype="u1")
-        for level, columns in zip(categories.level, categories.columns, strict=True):
+        places = rng.integers(LEVEL_BINS, size=shape, dtype="u1")
+        for level, columns in zip(levels, categories.columns, strict=True):
             bins[:, columns] = places[..., level]
 
-    def forest_and_sum(role):
-        if getattr(prior, role) is None:
-            return None, np.zeros((draws, PADDED))
-        forests = draw_forests(rng, role, getattr(prior, role), plan, draws)
-        return forests, tree_values(forests, bins).sum(1, dtype=float)
+    def sum_of(role):
+        total = np.zeros((draws, PADDED))
+        for name, term in model.terms.items():
+            if term.role == role:
+                drawn, values = draw_term(rng, term, bins)
+                params.update({} if drawn is None else {name: drawn})
+                total += values
+        return total
 
-    tilt, log_time = forest_and_sum("tilt")
+    log_time = sum_of("tilt")
     u = 1 - rng.random((draws, PADDED)) ** np.exp(log_time)
     bins[:, 0] = np.sum(widths.cumsum(1)[:, :-1, None] < u[:, None], 1)
-    (location, mean), (scale, log_variance) = map(forest_and_sum, ("location", "scale"))
-    base = np.full(draws, float(prior.base_variance))
-    if plan.learn_base_variance:
-        base *= prior.base_variance_df / rng.chisquare(prior.base_variance_df, draws)
+    mean, log_variance = map(sum_of, ("location", "scale"))
+    base = np.full(draws, BASE_VARIANCE)
+    if model.learns_base_variance:
+        base *= BASE_VARIANCE_DF / rng.chisquare(BASE_VARIANCE_DF, draws)
     variance = base[:, None] * np.exp(log_variance)
     residual = rng.normal(0, np.sqrt(variance))
     fitted, response = Fitted(real(residual), real(1 / variance)), real(mean + residual)
-    state = State(location, scale, real(base), real(np.log(widths)), bins, response, fitted, places)
-    return state._replace(tilt=tilt), real(rng.normal(response, np.sqrt(prior.floor_variance)))
+    params["base_variance"] = real(base)
+    state = State(params, real(np.log(widths)), places, RowState(bins, response, fitted))
+    return state, real(rng.normal(response, np.sqrt(model.floor_variance)))

@@ -4,8 +4,8 @@ Every chain starts from an exact draw, so chains' averages are independent and u
 that did nothing would preserve the prior too, so every unknown must also be seen to move.
 """
 
+from dataclasses import dataclass
 from functools import cache, partial
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,39 +15,72 @@ from jax import lax, random
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from drbart._sampler.latent import update_latent
-from drbart._sampler.shards import Shards, map_rows
-from drbart._sampler.state import Plan, Prior
-from drbart._sampler.sweep import sweep
+from drbart._drbart.likelihoods.interval import IntervalLikelihood
+from drbart._drbart.likelihoods.normal import NormalLikelihood
+from drbart._drbart.state import Context, Data, RowData, Step, known
+from drbart._drbart.steps.latent import UpdateLatent
+from drbart._drbart.sweep import build_steps, checked_order, sweep
+from drbart._drbart.terms.base import KINDS
+from drbart._drbart.terms.forest import ForestKernel
+from drbart._drbart.terms.leaf_priors import NormalLeafPrior, TiltLeafPrior, VarianceLeafPrior
+from drbart._drbart.terms.linear import LinearKernel
+from drbart._drbart.terms.noise import NoiseKernel
+from drbart._shards import Shards, map_rows
 from drbart._trees.evaluate import at_latent
+from drbart._trees.forest import Ensemble
 from drbart._xla import fused_jit, once
-from tests.sampler import toy
-from tests.sampler.joint import draw_joint
+from tests.sampler import joint, toy
+from tests.sampler.joint import Toy, ToyForest, ToyLinear, ToyOffset, draw_joint
 
 CHAINS, STEPS, REFERENCE = 3000, 40, 12_000
-ADAPTIVE = Plan(
-    None, True, True, True, True, ("location", "scale", "tilt"), passes=2, learn_tilt_scale=True
-)
-# Whether the location sees u, whether the scale does (None: constant), and what is learned.
-VARIANTS = {
-    "full": (True, True, Plan(None)),
-    "LH": (True, False, Plan(None)),
-    "L": (True, None, Plan(None, learn_base_variance=True)),
-    "heteroscedastic": (False, False, Plan(None)),
-    "BART": (False, None, Plan(None, learn_base_variance=True)),
-    "adaptive": (True, True, ADAPTIVE),
-    "adaptive L": (True, None, ADAPTIVE._replace(sparse=("location",))),
-    "tilted": (True, None, Plan(None)),
-    "rounded": (True, True, ADAPTIVE._replace(coarsening="rounded", level_bins=5)),
-    "censored": (True, True, ADAPTIVE._replace(coarsening="censored", level_bins=5)),
-    "censored, no floor": (True, True, Plan(None, coarsening="censored")),
-    "censored BART": (False, None, Plan(None, learn_base_variance=True, coarsening="censored")),
-    "soft": (True, None, Plan(None)),
-    "soft censored": (True, True, ADAPTIVE._replace(coarsening="censored", level_bins=5)),
+LEAF_PRIORS = {"location": NormalLeafPrior, "scale": VarianceLeafPrior, "tilt": TiltLeafPrior}
+
+
+def forests(location=True, scale=True, tilt=False, learned=False, softness=None):
+    """`location` and `scale` say whether each sees u. A scale of None is constant."""
+    prior = toy.forest_prior(3, 2, location, softness=softness)
+    terms = {"location": ToyForest("location", prior, learned, learned)}
+    if scale is not None:
+        terms["scale"] = ToyForest("scale", toy.forest_prior(3, 3, scale), learned)
+    if tilt:
+        terms["tilt"] = ToyForest("tilt", toy.forest_prior(3, 1.5, False), learned, learned)
+    return terms
+
+
+ADAPTIVE = Toy(forests(tilt=True, learned=True), True, True, True, passes=2)
+CENSORED = ADAPTIVE._replace(coarsening="censored", categories=toy.categories([[1, 2]]))
+SOFT = forests(tilt=True, learned=True, softness=0.2)
+LINEAR = {
+    "location_linear": ToyLinear("location", ("Normal", "Normal")),
+    "scale_linear": ToyLinear("scale", ("Normal", "HalfNormal")),
+    "scale_offset": ToyOffset(),
 }
-TILTED = ("adaptive", "tilted", "rounded", "censored", "soft censored")
-CATEGORIES = {"rounded": toy.categories([[1], [2]]), "censored": toy.categories([[1, 2]])}
-CATEGORIES["soft censored"] = CATEGORIES["censored"]
+VARIANTS = {
+    "full": Toy(forests()),
+    "LH": Toy(forests(scale=False)),
+    "L": Toy(forests(scale=None), learns_base_variance=True),
+    "heteroscedastic": Toy(forests(False, False)),
+    "BART": Toy(forests(False, None), learns_base_variance=True),
+    "adaptive": ADAPTIVE,
+    "adaptive L": ADAPTIVE._replace(terms=forests(scale=None, learned=True)),
+    "tilted": Toy(forests(scale=None, tilt=True)),
+    "rounded": ADAPTIVE._replace(coarsening="rounded", categories=toy.categories([[1], [2]])),
+    "censored": CENSORED,
+    "censored, no floor": Toy(forests(), coarsening="censored"),
+    "censored BART": Toy(forests(False, None), True, coarsening="censored"),
+    "soft": Toy(forests(scale=None, softness=0.2)),
+    # This one has every kind of term, and sums of a soft and a hard forest.
+    "soft censored": CENSORED._replace(
+        terms=SOFT | LINEAR | {"location_2": ADAPTIVE.terms["location"]}
+    ),
+    "sums": Toy(
+        forests()
+        | LINEAR
+        | {"location_linear": ToyLinear("location", ("StudentT", "Gamma"))}
+        | {"scale_2": ToyForest("scale", toy.forest_prior(2, 4))},
+        learns_base_variance=True,
+    ),
+}
 QUICK = [("full", "candidates")]
 CASES = [
     *((v, u) for v in ("full", "LH", "L", "adaptive") for u in ("candidates", "gibbs", "slice")),
@@ -62,6 +95,7 @@ CASES = [
     ("censored BART", None),
     ("soft", "candidates"),
     ("soft censored", "gibbs"),
+    *(("sums", u) for u in ("candidates", "gibbs", "slice")),
 ]
 
 
@@ -69,9 +103,10 @@ def summarise(state, response, coarsening):
     """Functions of the unknowns and the recorded response that have light tails."""
     lower, upper = toy.record(response, coarsening, jnp)
     response = jnp.where(jnp.isinf(lower), upper, lower)
-    (residual, weight), u = state.fitted, state.bins[0].astype(int)
-    f, y, v = jnp.tanh(state.response - residual), jnp.tanh(response), -jnp.log(weight)
-    z, width, live = residual * jnp.sqrt(weight), jnp.exp(state.log_widths), slice(toy.LIVE)
+    (bins, modelled, (residual, precision), _), base = state.by_row, state.terms["base_variance"]
+    f, y, v = jnp.tanh(modelled - residual), jnp.tanh(response), -jnp.log(precision)
+    z, width, live = residual * jnp.sqrt(precision), jnp.exp(state.log_widths), slice(toy.LIVE)
+    u = bins[0].astype(int)
     stats = {
         "f": f[0],
         "f squared": jnp.mean(f[live] ** 2),
@@ -83,19 +118,19 @@ def summarise(state, response, coarsening):
         "z squared": jnp.mean(z[live] ** 2),
         "z with v": jnp.mean((jnp.abs(z) * v)[live]),
         "z with f": jnp.mean((z * f)[live]),
-        "floor noise": jnp.mean((response - state.response)[live] ** 2),
-        "floor noise with z": jnp.mean(((response - state.response) * z)[live]),
+        "floor noise": jnp.mean((response - modelled)[live] ** 2),
+        "floor noise with z": jnp.mean(((response - modelled) * z)[live]),
         "u": jnp.mean(u[live]),
         "u at the ends": jnp.mean(u[live] % 3 == 0),
         "u together": u[3] == u[4],
         "u together with y": (u[3] == u[4]) * jnp.abs(y[3] - y[4]),
         "own width": jnp.mean(width[u[live]]),
         "widths squared": jnp.sum(width**2),
-        "base variance": jnp.log(state.base_variance),
-        "base variance squared": jnp.log(state.base_variance) ** 2,
+        "base variance": jnp.log(base),
+        "base variance squared": jnp.log(base) ** 2,
     }
     if state.places is not None:
-        first, second = state.bins[1:3].astype(int)
+        first, second = bins[1:3].astype(int)
         stats |= {
             "places": jnp.mean(state.places[:, :6]),
             "places at the ends": jnp.mean(state.places[:, :6] % 4 == 0),
@@ -103,7 +138,7 @@ def summarise(state, response, coarsening):
             "levels apart with y": jnp.abs(first[1] - first[2]) * jnp.abs(y[1] - y[2]),
             "levels split with y": ((second[1] > 0) != (second[2] > 0)) * jnp.abs(y[1] - y[2]),
         }
-    if (gates := state.location.gates) is not None:
+    if (gates := state.terms["location"].gates) is not None:
         on_u, on_x = jnp.log(gates.softness).T
         stats |= {
             "softness on u": jnp.mean(on_u),
@@ -112,8 +147,8 @@ def summarise(state, response, coarsening):
             "softness on u with y": jnp.mean(on_u) * (y[1] - y[0]) ** 2,
             "softness on x with y": jnp.mean(on_x) * (y[2] - y[7]) ** 2,
         }
-    if state.tilt is not None:
-        t = at_latent(state.tilt.heaps, state.bins, state.bins[:1])[0]
+    if "tilt" in state.terms:
+        t = at_latent(state.terms["tilt"].heaps, bins, bins[:1])[0]
         stats |= {
             "t": jnp.mean(t[live]),
             "t squared": jnp.mean(t[live] ** 2),
@@ -123,32 +158,49 @@ def summarise(state, response, coarsening):
             "first width": width[0],
             "last width": width[3],
         }
-    for role in "location", "scale", "tilt":
-        if (forest := getattr(state, role)) is not None:
+    for name in [name for name in state.terms if name.endswith("linear")]:
+        distances = state.terms[name]
+        first, second = jnp.tanh(distances)
+        trend = jnp.tanh(distances[0] * ToyLinear.design[0] + distances[1] * ToyLinear.design[1])
+        stats |= {
+            f"{name} first": first,
+            f"{name} second": second,
+            f"{name} first squared": first**2,
+            f"{name} second squared": second**2,
+            f"{name} together": first * second,
+            f"{name} with y": jnp.mean((trend * y)[live]),
+            f"{name} with z": jnp.mean((trend * z)[live]),
+            f"{name} with z squared": jnp.mean((trend * z**2)[live]),
+        }
+    for name, forest in state.terms.items():
+        if isinstance(forest, Ensemble):
             feature, cut, value = forest.heaps
-            stats |= {f"{role} splits on {j}": jnp.sum(feature == j) for j in range(3)}
+            stats |= {f"{name} splits on {j}": jnp.sum(feature == j) for j in range(3)}
             stats |= {
-                f"{role} deepest splits": jnp.sum(feature[:, 4:] >= 0),
-                f"{role} cuts": jnp.sum(cut.astype(int)),
-                f"{role} leaves squared": jnp.sum(value**2) * forest.leaf_precision,
-                f"{role} precision": jnp.log(forest.leaf_precision),
-                f"{role} precision squared": jnp.log(forest.leaf_precision) ** 2,
-                f"{role} concentration": jnp.log(forest.concentration),
-                f"{role} probabilities": jnp.sum(forest.feature_probability**2),
-                f"{role} probability used": jnp.sum(forest.feature_probability * forest.splits),
+                f"{name} deepest splits": jnp.sum(feature[:, 4:] >= 0),
+                f"{name} cuts": jnp.sum(cut.astype(int)),
+                f"{name} leaves squared": jnp.sum(value**2) * forest.leaf_precision,
+                f"{name} precision": jnp.log(forest.leaf_precision),
+                f"{name} precision squared": jnp.log(forest.leaf_precision) ** 2,
+                f"{name} concentration": jnp.log(forest.concentration),
+                f"{name} probabilities": jnp.sum(forest.feature_probability**2),
+                f"{name} probability used": jnp.sum(forest.feature_probability * forest.splits),
             }
     return {name: jnp.asarray(value, jnp.float32) for name, value in stats.items()}
 
 
 def parts(state):
     """The state's arrays by name, split further where an array has more than one update."""
+    bins, modelled, *_ = state.by_row
     named = {
-        jax.tree_util.keystr(path, simple=True, separator="."): array
-        for path, array in jax.tree.leaves_with_path(state._replace(fitted=None, bins=None))
+        jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("terms."): array
+        for path, array in jax.tree.leaves_with_path(state._replace(by_row=None))
     }
-    if state.location.gates is not None:
+    if "location.gates.softness" in named:
         named["softness on u"], named["softness on x"] = named.pop("location.gates.softness").T
-    return named | {"u": state.bins[0], "covariates": state.bins[1:]}
+    for name in [name for name in named if name.endswith("linear")]:
+        named[f"{name} first"], named[f"{name} second"] = named.pop(name)
+    return named | {"u": bins[0], "covariates": bins[1:], "response": modelled}
 
 
 def what_moved(before, after):
@@ -162,102 +214,142 @@ def what_moved(before, after):
     return {name: own.any() for name, own in moved.items()}
 
 
-def held_fixed(plan, state):
-    """The names of the parts that this plan does not learn. All the others must move."""
+def held_fixed(model, latent_update):
+    """The names of the parts that this model does not learn. All the others must move."""
     learned = {
-        "u": plan.latent_update,
-        "covariates": state.places is not None,
-        "response": plan.has_floor or plan.coarsening,
-        "base_variance": plan.learn_base_variance,
-        "log_widths": plan.learn_widths,
-        "location.leaf_precision": plan.learn_leaf_scale,
+        "u": latent_update,
+        "covariates": model.categories,
+        "response": model.has_floor or model.coarsening,
+        "base_variance": model.learns_base_variance,
+        "log_widths": model.learns_widths,
         "location.gates.ordered": False,
-        "scale.leaf_precision": False,
-        "tilt.leaf_precision": plan.learn_tilt_scale,
     }
-    for role in "location", "scale", "tilt":
-        sparse = role in plan.sparse
-        learned |= {f"{role}.concentration": sparse, f"{role}.feature_probability": sparse}
+    for name, term in model.terms.items():
+        if term.kind == "forest":
+            learned[f"{name}.leaf_precision"] = term.learned
+            learned[f"{name}.concentration"] = learned[f"{name}.feature_probability"] = term.sparse
     return {name for name, learns in learned.items() if not learns}
 
 
-def run_chain(key, start, prior, rows, plan, sweep=sweep):
+def context_of(model, latent_update):
+    """The toy model as the library's terms, likelihood and steps."""
+    numbers = toy.real(joint.BASE_VARIANCE), toy.real(joint.BASE_VARIANCE_DF)
+    terms, designs = (
+        [NoiseKernel("base_variance", "scale", *numbers, model.learns_base_variance)],
+        {},
+    )
+    for name, term in model.terms.items():
+        if term.kind == "forest":
+            leaves = LEAF_PRIORS[term.role](term.learned)
+            terms.append(
+                ForestKernel(name, term.role, term.prior, joint.TREES, leaves, term.sparse)
+            )
+        elif term.kind == "linear":
+            arrays = map(toy.real, (term.origin, term.slopes, term.shapes))
+            runs = tuple((family, 1) for family in term.families)
+            terms.append(LinearKernel(name, term.role, *arrays, runs))
+            designs[name] = toy.real(term.design)
+        else:
+            designs[known(term.role)] = toy.real(term.values)
+    likelihood = NormalLikelihood(toy.real(model.floor_variance), model.has_floor)
+    if model.coarsening:
+        likelihood = IntervalLikelihood(likelihood.floor_variance, model.coarsening == "censored")
+    (levels, categories), rows = model.categories or (None, None), toy.rows()
+    steps = build_steps(
+        terms,
+        likelihood,
+        latent_update,
+        passes=model.passes,
+        learn_widths=model.learns_widths,
+        level_bins=categories and joint.LEVEL_BINS,
+    )
+    ends = toy.real(np.zeros((2, toy.PADDED)))
+    data = Data(RowData(*ends, rows.live, designs, levels), rows.grid, categories)
+    return Context(tuple(terms), likelihood, steps, data)
+
+
+def run_chain(key, start, context, coarsening, sweep=sweep):
     def step(carry, index):
         before, response = carry
         sweep_key, data_key = random.split(random.fold_in(key, index))
-        lower, upper = once(lambda y: toy.record(y, plan.coarsening, jnp), response)
-        data = rows._replace(lower=lower, upper=upper)
-        state, _ = sweep(sweep_key, before, prior, data, plan, fresh=index % 3 == 2)
-        found = summarise(state, response, plan.coarsening), what_moved(before, state)
-        noise = random.normal(data_key, (2, toy.PADDED))
-        residual = noise[0] / jnp.sqrt(state.fitted.weight)
-        modelled = state.response - state.fitted.residual + residual
-        state = state._replace(response=modelled, fitted=state.fitted._replace(residual=residual))
-        return (state, modelled + noise[1] * jnp.sqrt(prior.floor_variance)), found
+        lower, upper = once(lambda y: toy.record(y, coarsening, jnp), response)
+        data = context.data._replace(by_row=context.data.by_row._replace(lower=lower, upper=upper))
+        state, _ = sweep(sweep_key, before, context._replace(data=data, fresh=index % 3 == 2))
+        found = summarise(state, response, coarsening), what_moved(before, state)
+        noise, (_, modelled, fitted, _) = random.normal(data_key, (2, toy.PADDED)), state.by_row
+        residual = noise[0] / jnp.sqrt(fitted.precision)
+        modelled += residual - fitted.residual
+        state = state.with_rows(response=modelled, fitted=fitted._replace(residual=residual))
+        return (state, modelled + noise[1] * jnp.sqrt(context.likelihood.floor_variance)), found
 
     return lax.scan(step, start, jnp.arange(STEPS))[1]
 
 
-@partial(fused_jit, static=["plans"])
-def one_by_one(keys, starts, prior, rows, chosen, *, plans):
-    """Runs `plans[chosen]`. They differ only in the update of u, so the rest is compiled once."""
+@partial(jax.tree_util.register_dataclass, data_fields=["chosen", "steps"], meta_fields=[])
+@dataclass(frozen=True)
+class OneOf(Step):
+    """One of several updates of u, chosen when it runs, so that the rest is compiled once."""
 
-    def chosen_update(*given):
-        def update(plan):
-            return update_latent(*(plan if own is plans[0] else own for own in given))
+    chosen: int
+    steps: list
+    stream = UpdateLatent.stream
 
-        return lax.switch(chosen, [partial(update, plan) for plan in plans])
+    def __call__(self, key, state, context):
+        def update(step):
+            new, _ = step(key, state, context)
+            return new.by_row.bins, new.by_row.fitted
 
-    with mock.patch("drbart._sampler.sweep.update_latent", side_effect=chosen_update) as patched:
-        found = lax.map(lambda own: run_chain(*own, prior, rows, plans[0]), (keys, starts))
-    assert any(own is plans[0] for own in patched.call_args.args), "the choice would be ignored"
-    return found
+        bins, fitted = lax.switch(self.chosen, [partial(update, step) for step in self.steps])
+        return state.with_rows(bins=bins, fitted=fitted), {}
 
 
-def sharded_sweep(key, state, prior, rows, plan, fresh):
+@partial(fused_jit, static=["coarsening"])
+def one_by_one(keys, starts, context, *, coarsening):
+    return lax.map(lambda own: run_chain(*own, context, coarsening), (keys, starts))
+
+
+def sharded_sweep(key, state, context):
     """On two devices, which have three and five of the live rows."""
     order = np.array([0, 1, 2, *range(11, 16), *range(3, 11)])
-    given = map_rows(lambda a: a[..., order], (state, rows._replace(shards=Shards("row"))))
+    context = context._replace(data=context.data._replace(shards=Shards("row")))
+    given = map_rows(lambda a: a[..., order], (state, context))
     specs = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, P) else P(),
         map_rows(lambda a: P(*[None] * (a.ndim - 1), "row"), given),
     )
-    state, info = jax.shard_map(
-        lambda key, prior, fresh, state, rows: sweep(key, state, prior, rows, plan, fresh),
-        mesh=Mesh(jax.devices("cpu")[:2], "row"),
-        in_specs=(P(), P(), P(), *specs),
-        out_specs=(specs[0], P()),
-        check_vma=False,
-    )(key, prior, fresh, *given)
-    whole = NamedSharding(Mesh(jax.devices("cpu")[:2], "row"), P())
-    gathered = lax.with_sharding_constraint(state, whole)
-    return map_rows(lambda a: a[..., np.argsort(order)], gathered), info
+    mesh = Mesh(jax.devices("cpu")[:2], "row")
+    state, counts = jax.shard_map(
+        sweep, mesh=mesh, in_specs=(P(), *specs), out_specs=(specs[0], P()), check_vma=False
+    )(key, *given)
+    gathered = lax.with_sharding_constraint(state, NamedSharding(mesh, P()))
+    return map_rows(lambda a: a[..., np.argsort(order)], gathered), counts
 
 
-@partial(jax.jit, static_argnames="plan")
-def as_a_sharded_batch(keys, starts, prior, rows, *, plan):
-    return jax.vmap(lambda *own: run_chain(*own, prior, rows, plan, sharded_sweep))(keys, starts)
+@partial(jax.jit, static_argnames="coarsening")
+def as_a_sharded_batch(keys, starts, context, *, coarsening):
+    return jax.vmap(lambda *own: run_chain(*own, context, coarsening, sharded_sweep))(keys, starts)
 
 
 @cache
 def joint_prior(variant):
-    location, scale, plan = VARIANTS[variant]
-    prior = Prior(
-        location=toy.forest_prior(3, 2, location, softness=0.2 if "soft" in variant else None),
-        scale=None if scale is None else toy.forest_prior(3, 3, scale),
-        base_variance=toy.real(0.3),
-        base_variance_df=toy.real(5),
-        floor_variance=toy.real(0.2 * plan.has_floor),
-        tilt=toy.forest_prior(3, 1.5, False) if variant in TILTED else None,
-    )
-    rng = np.random.default_rng(0)
-    draw = partial(draw_joint, rng, prior, plan, CATEGORIES.get(variant))
-    starts, reference = draw(CHAINS), draw(REFERENCE)
-    return (
-        prior,
-        starts,
-        jax.jit(jax.vmap(partial(summarise, coarsening=plan.coarsening)))(*reference),
-    )
+    model, rng = VARIANTS[variant], np.random.default_rng(0)
+    starts, reference = draw_joint(rng, model, CHAINS), draw_joint(rng, model, REFERENCE)
+    return starts, jax.jit(jax.vmap(partial(summarise, coarsening=model.coarsening)))(*reference)
+
+
+def test_every_kind_of_term_has_a_case():
+    tested = {term.kind for model in VARIANTS.values() for term in model.terms.values()}
+    # Every case has a base variance, which is all that Constant is.
+    assert tested | {"constant"} == set(KINDS)
+    assert {variant for variant, _ in CASES} == set(VARIANTS)
+
+
+def test_a_response_that_was_integrated_out_must_be_redrawn_next():
+    *before, latent, response, last = context_of(CENSORED, "gibbs").steps
+    with pytest.raises(ValueError, match="would condition on a stale response"):
+        checked_order([*before, latent, last, response])
+    with pytest.raises(ValueError, match="would end with a stale response"):
+        checked_order([*before, response, last, latent])
 
 
 @pytest.mark.parametrize(
@@ -267,11 +359,15 @@ def joint_prior(variant):
 def test_sweeps_preserve_the_joint_distribution(variant, latent_update):
     updates = [update for own, update in CASES if own == variant]
 
-    def run(*given, plan):
-        plans = tuple(plan._replace(latent_update=update) for update in updates)
-        return one_by_one(*given, np.int32(plans.index(plan)), plans=plans)
+    def with_a_choice(step):
+        if not isinstance(step, UpdateLatent):
+            return step
+        steps = [UpdateLatent(update, step.marginal) for update in updates]
+        return OneOf(np.int32(steps.index(step)), steps)
 
-    check(run, variant, latent_update)
+    context = context_of(VARIANTS[variant], latent_update)
+    context = context._replace(steps=tuple(map(with_a_choice, context.steps)))
+    check(one_by_one, context, variant, latent_update)
 
 
 @pytest.mark.slow
@@ -280,21 +376,19 @@ def test_sweeps_preserve_the_joint_distribution(variant, latent_update):
     ("variant", "latent_update"), [("rounded", "candidates"), ("soft censored", "gibbs")]
 )
 def test_so_do_those_of_a_batch_of_chains_with_rows_on_two_accelerators(variant, latent_update):
-    check(as_a_sharded_batch, variant, latent_update)
+    check(as_a_sharded_batch, context_of(VARIANTS[variant], latent_update), variant, latent_update)
 
 
-def check(run, variant, latent_update):
-    prior, starts, expected = joint_prior(variant)
-    plan = VARIANTS[variant][2]._replace(latent_update=latent_update)
-    keys, rows = random.split(toy.key(0), CHAINS), toy.rows_of(np.zeros(toy.PADDED))
-    rows = rows._replace(categories=CATEGORIES.get(variant))
-    found, moved = jax.device_get(run(keys, starts, prior, rows, plan=plan))
+def check(run, context, variant, latent_update):
+    model, (starts, expected) = VARIANTS[variant], joint_prior(variant)
+    keys = random.split(toy.key(0), CHAINS)
+    found, moved = jax.device_get(run(keys, starts, context, coarsening=model.coarsening))
     scores = {
         name: toy.z_scores(values.mean(1, dtype=float)[:, None], expected[name][:, None]).item()
         for name, values in found.items()
     }
     assert {name: z for name, z in scores.items() if not abs(z) < toy.Z_LIMIT} == {}
     shares = {name: steps.any(1).mean() for name, steps in moved.items()}
-    fixed = held_fixed(plan, starts[0])
+    fixed = held_fixed(model, latent_update)
     assert [name for name in shares if name in fixed and shares[name] > 0] == []
     assert [name for name in shares if name not in fixed and shares[name] <= 0.6] == []

@@ -8,8 +8,8 @@ from jax import lax
 from scipy import special, stats
 
 from drbart._math import log_gamma, log_gamma_function
-from drbart._sampler.leaves import Choice, LocationLeaves, ScaleLeaves
-from drbart._sampler.moves import _choose
+from drbart._trees.leaves import Choice, LocationLeaves, ScaleLeaves
+from drbart._trees.moves import _choose
 from drbart._xla import fused_jit
 from tests.sampler import toy
 

@@ -9,10 +9,10 @@ import pytest
 from jax import lax, random
 from scipy import stats
 
-from drbart._sampler.regression import Regression, make_room
-from drbart._sampler.soft import backfit_soft
-from drbart._sampler.state import Fitted
+from drbart._trees.forest import Fitted
+from drbart._trees.regression import Regression, make_room
 from drbart._trees.soft import Tree
+from drbart._trees.soft_backfit import backfit_soft
 from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.sampler.test_trees_exact import (
@@ -30,7 +30,7 @@ LIVE = slice(toy.LIVE)
 @fused_jit
 def chain(key, forest, prior, rows):
     def step(carry, index):
-        forest, fitted, _ = backfit_soft(random.fold_in(key, index), *carry, toy.BINS, prior, rows)
+        forest, fitted, _ = backfit_soft(random.fold_in(key, index), *carry, prior, rows)
         code = 8 * forest.heaps.feature[0, 1:4] + forest.heaps.cut[0, 1:4]
         return (forest, fitted), (code, fitted.residual[LIVE], forest.gates.softness[0])
 
@@ -73,9 +73,7 @@ def test_a_chain_matches_the_enumerated_posterior(softness, posterior_of):
     names = [tuple(8 * t[k][0] + t[k][1] if k in t else -8 for k in (1, 2, 3)) for t in trees]
 
     start = toy.ensemble_of([{}], [{}], prior, PROBABILITY)
-    codes, residuals, widths = jax.device_get(
-        chain(toy.key(0), start, prior, toy.rows_of(RESIDUAL))
-    )
+    codes, residuals, widths = jax.device_get(chain(toy.key(0), start, prior, toy.rows()))
     batches = [Counter(map(tuple, batch.tolist())) for batch in np.split(codes[::5], 100)]
     assert set().union(*batches) <= set(names)
     frequencies = np.array([[batch[name] / batch.total() for name in names] for batch in batches])
@@ -92,7 +90,7 @@ def test_a_chain_matches_the_enumerated_posterior(softness, posterior_of):
 @pytest.mark.slow
 def test_without_a_likelihood_the_prior_comes_back():
     prior = toy.forest_prior(4, 3, min_leaf_rows=0.45, penalty=0.3, softness=SOFTNESS)
-    rng, rows = np.random.default_rng(0), toy.rows_of(RESIDUAL, live=0)
+    rng, rows = np.random.default_rng(0), toy.rows(live=0)
     trees = (toy.draw_tree(rng, prior, PROBABILITY) for _ in range(60_000))
     trees = [tree for tree in trees if tree is not None]
     values = [{k: toy.draw_leaf(rng, "location", 3) for k in toy.leaves_of(tree)} for tree in trees]
@@ -102,9 +100,7 @@ def test_without_a_likelihood_the_prior_comes_back():
     def run(key, forest):
         def step(index, forest):
             fitted = Fitted(toy.real(RESIDUAL), toy.real(WEIGHT))
-            return backfit_soft(random.fold_in(key, index), forest, fitted, toy.BINS, prior, rows)[
-                0
-            ]
+            return backfit_soft(random.fold_in(key, index), forest, fitted, prior, rows)[0]
 
         return lax.fori_loop(0, 800, step, forest)
 

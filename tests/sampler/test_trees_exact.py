@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from jax import lax, random
 
-from drbart._sampler.backfit import backfit
-from drbart._sampler.leaves import LocationLeaves, ScaleLeaves
-from drbart._sampler.state import Fitted
+from drbart._trees.backfit import backfit
+from drbart._trees.forest import Fitted
 from drbart._trees.heap import NO_SPLIT
+from drbart._trees.leaves import LocationLeaves, ScaleLeaves
 from drbart._xla import fused_jit
 from tests.sampler import toy
 
@@ -26,7 +26,7 @@ def run(role, seed, forest, prior, rows, steps, record):
     def chain(key, forest, prior, rows):
         def step(carry, index):
             leaves = LEAVES[role](forest.leaf_precision)
-            new = backfit(random.fold_in(key, index), *carry, toy.BINS, leaves, prior, rows)[:2]
+            new = backfit(random.fold_in(key, index), *carry, leaves, prior, rows)[:2]
             return new, record(new[0].heaps)
 
         fitted = Fitted(toy.real(RESIDUAL), toy.real(WEIGHT))
@@ -64,7 +64,7 @@ def test_frequencies_match_the_enumerated_posterior(role):
         return 8 * heaps.feature[0, 1:4] + heaps.cut[0, 1:4], heaps.value[0]
 
     start = toy.ensemble_of([{}], [{}], prior, PROBABILITY)
-    _, (codes, values) = run(role, 0, start, prior, toy.rows_of(RESIDUAL), 1_500_000, record)
+    _, (codes, values) = run(role, 0, start, prior, toy.rows(), 1_500_000, record)
 
     batches = [Counter(map(tuple, batch.tolist())) for batch in np.split(codes[::5], 100)]
     assert set().union(*batches) <= set(exact)
@@ -101,5 +101,5 @@ def test_without_a_likelihood_the_prior_comes_back(role):
 
     # With no live rows, the trees of a forest are independent chains.
     start = toy.ensemble_of([{}] * 10_000, [{}] * 10_000, prior, PROBABILITY)
-    forest, _ = run(role, 1, start, prior, toy.rows_of(RESIDUAL, live=0), 800, lambda heaps: None)
+    forest, _ = run(role, 1, start, prior, toy.rows(live=0), 800, lambda heaps: None)
     assert np.abs(toy.z_scores(describe(forest.heaps), expected)).max() < toy.Z_LIMIT

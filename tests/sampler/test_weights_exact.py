@@ -10,9 +10,9 @@ import pytest
 from jax import lax, random
 from scipy import stats
 
+from drbart._drbart.adjustments.weight_sweep import WeightData, sweep_weights
 from drbart._run.chains import stack
-from drbart._sampler.selection import WeightData, sweep_weights
-from drbart._sampler.state import Ensemble, ForestPrior, Rows
+from drbart._trees.forest import Ensemble, ForestPrior, Grid, Rows
 from drbart._trees.heap import ROOT, stumps
 from tests.sampler.toy import Z_LIMIT, key, real, z_scores
 
@@ -58,9 +58,9 @@ def exact_means():
 
 def test_the_trees_leaves_and_scales_follow_their_posterior():
     usable = np.eye(2, dtype=bool)
-    rows = Rows(None, None, LIVE, real(6), real([[0, 0.5, 1], [0, 1 / 3, 1]]), np.ones(2, np.int32))
+    rows = Rows(BINS, LIVE, Grid(real(6), real([[0, 0.5, 1], [0, 1 / 3, 1]]), np.ones(2, np.int32)))
     priors = stack([ForestPrior(real([SPLIT, 0]), own, real(0), real(GUESS)) for own in usable])
-    data = jax.device_put(WeightData(real(WEIGHTS), BINS, rows, priors, real(SHAPE)))
+    data = jax.device_put(WeightData(real(WEIGHTS), rows, priors, real(SHAPE)))
     heaps, splits = stumps(1, 1, np.uint8, np.float32), np.zeros(2, np.int32)
     start = stack([Ensemble(heaps, real(GUESS), real(own), real(1), splits) for own in usable])
 

@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from scipy import integrate, special
 
+from drbart._drbart.state import Categories
 from drbart._run.chains import GENERATOR
-from drbart._sampler.state import Categories, Ensemble, ForestPrior, Rows
+from drbart._trees.forest import Ensemble, ForestPrior, Grid, Rows
 from drbart._trees.heap import NO_SPLIT, stumps
 from drbart._trees.soft import Gates
 
@@ -40,20 +41,21 @@ def key(seed):
     return jax.random.key(seed, impl=GENERATOR)
 
 
-def rows_of(response, live=LIVE):
-    last_bin = np.array(BINS_PER_COLUMN, np.int32) - 1
-    ends = real(response), real(response)
-    return Rows(*ends, np.arange(PADDED) < live, real(LIVE), real(BELOW), last_bin)
+def rows(live=LIVE):
+    grid = Grid(real(LIVE), real(BELOW), np.array(BINS_PER_COLUMN, np.int32) - 1)
+    return Rows(BINS, np.arange(PADDED) < live, grid)
 
 
 def categories(columns):
-    """One category with two orderings, or two with one each. Levels 6 and 7 are padding."""
+    """The rows' levels in one category with two orderings, or in two with one each, and those
+    categories. Levels 6 and 7 are padding."""
     first, second = np.arange(PADDED) % 3, 3 + np.arange(PADDED) // 2 % 3
     if len(columns) == 1:
         arrays = [np.where(first == 0, second, first)], [0] * 6 + [-1] * 2, columns
     else:
         arrays = [first, second], [0, 0, 0, 1, 1, 1, -1, -1], columns
-    return Categories(*(np.array(array, np.int32) for array in arrays))
+    levels, *rest = (np.array(array, np.int32) for array in arrays)
+    return levels, Categories(*rest)
 
 
 def record(response, coarsening, xp=np):

@@ -64,8 +64,8 @@ def test_a_fit_goes_on_and_is_saved_again(file, tmp_path):
 )
 def test_a_fit_in_format_1_goes_on_with_the_prior_that_it_had(name, variance):
     """That format did not save the bandwidth's prior. These are its values in commit 000b350."""
-    prior = db.load(HERE / "format-1" / f"{name}.nc")._posterior.sampler.problem.prior
-    assert prior.base_variance == pytest.approx(variance, rel=1e-5)
+    context = db.load(HERE / "format-1" / f"{name}.nc")._posterior.sampler.context
+    assert context.term("base_variance").guess == pytest.approx(variance, rel=1e-5)
 
 
 def test_a_weighted_fit_in_format_1_warns_and_refuses_leave_one_out(monkeypatch):

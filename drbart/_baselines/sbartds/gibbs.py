@@ -16,11 +16,10 @@ from drbart._baselines.sbartds.attempts import (
 )
 from drbart._baselines.sbartds.state import Prior, State, Table, wave
 from drbart._math import log_gamma, normal_from, open_uniform
-from drbart._sampler import state as forests
-from drbart._sampler.hyper import update_hyperparameters
-from drbart._sampler.regression import Regression, Solution, Vector, make_room
-from drbart._sampler.soft import Offers
-from drbart._sampler.state import Fitted, Plan, Rows
+from drbart._trees.forest import Ensemble, ForestPrior, Grid
+from drbart._trees.hyper import draw_together, leaf_scale, sparsity
+from drbart._trees.regression import Regression, Solution, Vector, make_room
+from drbart._trees.soft_backfit import Offers
 from drbart._xla import either, once, sums, take
 
 _LEAST_STEP = 0.02
@@ -28,32 +27,43 @@ _LEAST_STEP = 0.02
 
 
 def sweep(
-    key: Array, state: State, prior: Prior, table: Table, plan: Plan, room: int
+    key: Array, state: State, prior: Prior, table: Table, sparse: bool, room: int
 ) -> tuple[State, Array, Array]:
-    """The next state, the count of attempts, and whether `room` tiles held them."""
+    """The next state, the count of attempts, and whether `room` tiles held them.
+
+    `sparse` is false if there is no covariate to split on.
+    """
     keys = random.split(key, 4)
     attempts = draw_attempts(keys[0], state, table, room)
     (count,) = sums(attempts.live.ravel())
     # No leaf has a least size, so the rows' shares play no part.
     no_shares = jnp.zeros((len(table.bins), np.iinfo(table.bins.dtype).max + 2), count.dtype)
-    rows = Rows(None, None, None, count, no_shares, table.last_bin)
-    state, noise = _backfit(keys[1], state, prior, rows, table, attempts)
-
-    # The leaves' scale and the sparsity are as in DR-BART's location.
-    alone = forests.State(state.forest, None, None, None, None, None, Fitted(None, None))
-    priors = forests.Prior(prior.forest, None, None, None, None)
-    forest = update_hyperparameters(keys[2], alone, priors, rows, None, plan).location
+    grid = Grid(count, no_shares, table.last_bin)
+    state, noise = _backfit(keys[1], state, prior, grid, table, attempts)
+    forest = _update_hyperparameters(keys[2], state.forest, prior.forest, sparse)
     state, attempts = state._replace(forest=forest), attempts._replace(noise=noise)
     return _update_rest(keys[3], state, prior, table, attempts, count), count, attempts.complete
 
 
+def _update_hyperparameters(
+    key: Array, forest: Ensemble, prior: ForestPrior, sparse: bool
+) -> Ensemble:
+    """The leaves' scale and the split probabilities, as in DR-BART's location."""
+    walk_key, gamma_key = random.split(key)
+    conditionals = [leaf_scale(forest, prior)]
+    if sparse:
+        of_a_list = sparsity(walk_key, [forest], [prior])
+        conditionals.append(of_a_list.within(lambda own: [own], lambda _, new: new[0]))
+    return draw_together(gamma_key, conditionals, forest)
+
+
 def _backfit(
-    key: Array, state: State, prior: Prior, rows: Rows, table: Table, attempts: Attempts
+    key: Array, state: State, prior: Prior, grid: Grid, table: Table, attempts: Attempts
 ) -> tuple[State, Array]:
     """Each tree is offered what any soft tree is, then a new wave, its leaves integrated out."""
     tree_key, wave_key = random.split(key)
     forest, bins = state.forest, once(by_tile, table.bins, attempts.row)
-    offers = Offers.make(tree_key, forest, prior.forest, rows)
+    offers = Offers.make(tree_key, forest, prior.forest, grid)
     proposed, hurdles = once(_propose_waves, wave_key, state)
 
     def heights(waves: Array, index: Array) -> Array:

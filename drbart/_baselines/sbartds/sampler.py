@@ -15,10 +15,9 @@ from drbart._baselines.sbartds.inputs import bins_of, regressors_of
 from drbart._baselines.sbartds.state import Prior, State, Table
 from drbart._errors import InputError
 from drbart._machine import check_memory
-from drbart._sampler import state as forests
-from drbart._sampler.state import Ensemble, ForestPrior
 from drbart._spec.baselines import SBARTDSSpec
-from drbart._trees.heap import NO_SPLIT, stumps
+from drbart._trees.forest import ForestPrior, flat_forest
+from drbart._trees.heap import NO_SPLIT
 from drbart._trees.soft import Gates
 from drbart._xla import HostOrDevice, fused_jit
 
@@ -30,7 +29,7 @@ class Shared(NamedTuple):
     prior: Prior
     table: Table
     ordered: HostOrDevice
-    learned: forests.Plan
+    sparse: bool
 
 
 class Chain(NamedTuple):
@@ -44,23 +43,15 @@ class RejectionSampler:
         last_bin = np.isfinite(data.fixed["cuts"]).sum(1, dtype=np.int32)
         table = Table(y, regressors_of(x, fixed), bins_of(x, fixed), jax.device_put(last_bin))
         prior = _prior(plan.settings, last_bin > 0, data.fixed["guess"])
-        sparse = ("location",) if last_bin.any() else ()
-        learned = forests.Plan(None, learn_leaf_scale=True, sparse=sparse)
-        return Shared(jax.device_put(prior), table, fixed["ordered"], learned)
+        return Shared(jax.device_put(prior), table, fixed["ordered"], bool(last_bin.any()))
 
     def start(self, plan: Plan, key: Array, shared: Shared) -> Chain:
         """At the least-squares fit, with flat trees, and waves from their prior."""
         rng = np.random.default_rng(np.asarray(random.key_data(key)))
         (prior, table), settings = jax.device_get(shared[:2]), plan.settings
-        columns, trees = max(prior.forest.usable.sum(), 1), settings.trees
-        forest = Ensemble(
-            heaps=stumps(trees, settings.max_depth, np.uint8, table.y.dtype),
-            leaf_precision=prior.forest.leaf_precision,
-            feature_probability=_real(prior.forest.usable / columns),
-            concentration=_real(columns),
-            splits=np.zeros(len(table.bins), np.int32),
-            gates=Gates(_real(np.full((trees, 2), settings.softness)), shared.ordered),
-        )
+        trees = settings.trees
+        gates = Gates(_real(np.full((trees, 2), settings.softness)), shared.ordered)
+        forest = flat_forest(trees, prior.forest, np.uint8, gates)
         waves = rng.normal(0, 1 / settings.length_scale, trees), rng.uniform(0, 2 * math.pi, trees)
         line = np.mean(table.regressors * table.y, 1)
         rest = np.transpose(waves), settings.length_scale, prior.offset[0], line, prior.variance
@@ -73,7 +64,7 @@ class RejectionSampler:
         """A sweep that runs out of room is made again with more, from the same random numbers."""
         state, room, stop = chain.state, int(chain.room), step + plan.stride
         while step < stop:
-            new, attempts, complete = _sweep(key, step, state, *shared[:2], shared.learned, room)
+            new, attempts, complete = _sweep(key, step, state, *shared[:2], shared.sparse, room)
             if complete:
                 state, step = new, step + 1
             else:
@@ -86,11 +77,11 @@ class RejectionSampler:
         return Chain(state, np.asarray(room)), (_draw(state), stats)
 
 
-@partial(fused_jit, static=["plan", "room"])
+@partial(fused_jit, static=["sparse", "room"])
 def _sweep(
-    key: Array, step: Array, state: State, prior: Prior, table: Table, plan: forests.Plan, room: int
+    key: Array, step: Array, state: State, prior: Prior, table: Table, sparse: bool, room: int
 ) -> tuple[State, Array, Array]:
-    return gibbs.sweep(random.fold_in(key, step), state, prior, table, plan, room)
+    return gibbs.sweep(random.fold_in(key, step), state, prior, table, sparse, room)
 
 
 def _more_room(room: int, settings: SBARTDSSpec, table: Table) -> int:

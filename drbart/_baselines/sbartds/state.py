@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from drbart._sampler.state import Ensemble, ForestPrior
+from drbart._trees.forest import Ensemble, ForestPrior
 from drbart._xla import HostOrDevice
 
 

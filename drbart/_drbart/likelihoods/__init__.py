@@ -1,0 +1,1 @@
+"""The likelihoods: what lies between the modelled response and the recorded one."""

@@ -1,0 +1,161 @@
+"""Draws of DR-BART as normal mixtures, with one component for each bin of u."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax
+from jaxtyping import Float, Int, UInt
+
+from drbart._data.covariates import Covariates
+from drbart._distributions import blocks
+from drbart._distributions.mixture import Components, NormalMixtures
+from drbart._drbart.draws import Draw
+from drbart._drbart.problem import Problem
+from drbart._drbart.state import Kernel, Role, Where, known
+from drbart._drbart.steps.tilt import HazardBins
+from drbart._drbart.sums import total
+from drbart._machine import check_memory
+from drbart._trees.heap import LATENT, ROOT, Nodes
+from drbart._types import Scalar
+from drbart._xla import fused_jit, once, take
+
+_LOG_VARIANCE_LIMIT = 80
+"""Beyond this, a standardised variance or its inverse would overflow float32."""
+
+
+@dataclass(frozen=True)
+class ForestConditionals:
+    """The distributions of the modelled response at some rows, under some draws."""
+
+    problem: Problem
+    draws: Sequence[Draw]
+    covariates: Covariates
+
+    @property
+    def components(self) -> int:
+        return self.problem.layout.latent_bins
+
+    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> NormalMixtures:
+        problem, layout, schema = self.problem, self.problem.layout, self.problem.schema
+        run, covariates = self.draws[draws], self.covariates.under(draws, rows)
+        filled = [*run, *[run[0]] * (padded[0] - len(run))]
+        places = None
+        if schema.binning.categories:
+            places = np.array([draw.parameters["places"] for draw in run])
+
+        def for_every_draw(array: np.ndarray) -> np.ndarray:
+            """An array with one draw stands for all, and is not padded."""
+            missing = padded[0] - len(array) if len(array) > 1 else 0
+            return np.pad(array, [(0, missing), *[(0, 0)] * (array.ndim - 1)])
+
+        by_row = layout.bins(covariates, places, padded[1]), problem.designs(covariates, padded[1])
+        components = _components(
+            problem.kernels,
+            {term.slot.name: term.stack(filled, layout) for term in problem.sampled},
+            np.array([draw.parameters["log_widths"] for draw in filled]),
+            layout.as_real((schema.floor / schema.spread) ** 2),
+            *jax.tree.map(for_every_draw, by_row),
+        )
+        shift = problem.known_location(covariates)
+        centre = schema.centre if shift is None else schema.centre + shift
+        return NormalMixtures(components, (len(run), rows.stop - rows.start), centre, schema.spread)
+
+
+@fused_jit
+def _components(
+    terms: tuple[Kernel[Any], ...],
+    stacked: dict[str, Any],
+    log_widths: Float[Array, "draw bin"],
+    floor_variance: Scalar,
+    bins: UInt[Array, "#draw column row"],
+    designs: dict[str, Float[Array, "#draw *column row"]],
+) -> Components:
+    """`stacked` has what `BoundTerm.stack` gave for each term."""
+
+    def one(draw: tuple[dict[str, Any], Float[Array, "bin"], Int[Array, ""]]) -> Components:
+        params, log_widths, index = draw
+        own_bins, own = jax.tree.map(
+            lambda array: take(array, jnp.minimum(index, len(array) - 1)), (bins, designs)
+        )
+
+        def sum_of(role: Role, count: int) -> Float[Array, "bin row"] | None:
+            where = Where(own_bins, LATENT, count)
+            values = (
+                term.predict(params[term.name], own.get(term.name), where)
+                for term in terms
+                if term.role == role
+            )
+            result = total([*values, own.get(known(role))])
+            return None if result is None else jnp.broadcast_to(result, (count, bins.shape[-1]))
+
+        mean, log_variance = sum_of("location", len(log_widths)), sum_of("scale", len(log_widths))
+        assert mean is not None
+        assert log_variance is not None
+        log_variance = log_variance.clip(-_LOG_VARIANCE_LIMIT, _LOG_VARIANCE_LIMIT)
+        inverse_scale = once(lambda v: lax.rsqrt(jnp.exp(v) + floor_variance), log_variance)
+        log_weight = log_widths[None]
+        if (tilt := sum_of("tilt", 1)) is not None:
+            log_weight = HazardBins.of_widths(log_widths).log_probability(jnp.exp(-tilt.T))
+        return Components(jnp.exp(log_weight), mean.T, inverse_scale.T)
+
+    # A fit made in float32 is predicted from in float64 if that is now enabled.
+    draws = jax.tree.map(
+        lambda a: a.astype(float) if a.dtype.kind == "f" else a, (stacked, log_widths)
+    )
+    return lax.map(one, (*draws, jnp.arange(len(log_widths), dtype=np.int32)))
+
+
+def decompose(source: ForestConditionals, u: Float[np.ndarray, "u"]) -> xr.Dataset:
+    """The location as the sum of its trees on x alone, on x and u, and on u alone.
+
+    The intercept, trees with no split and all terms but forests count as parts on x. Each part runs
+    along `draw`, which is one chain after another.
+    """
+    sizes = len(source.draws), len(source.covariates.values), len(u)
+    check_memory(
+        8 * math.prod(sizes), "This decomposition", "Take fewer rows, draws or values of u."
+    )
+    treeless, first_row = _part(source, None, u[:1]), source.covariates[np.arange(1)]
+    of_u = _part(replace(source, covariates=first_row), "u", u) - treeless[:, :1]
+    return xr.Dataset(
+        {
+            "f_x": (("draw", "row"), _part(source, "x", u[:1])[..., 0]),
+            "f_xu": (("draw", "row", "u"), _part(source, "xu", u) - treeless),
+            "f_u": (("draw", "u"), of_u[:, 0]),
+        }
+    )
+
+
+def _part(
+    source: ForestConditionals, kind: str | None, u: Float[np.ndarray, "u"]
+) -> Float[np.ndarray, "draw row u"]:
+    """The location, if the trees of this kind were its only trees."""
+    names = [forest.slot.name for forest in source.problem.forests("location")]
+
+    def reduced(draw: Draw) -> Draw:
+        kept = {name: _only(draw.forests[name], kind) for name in names}
+        return draw._replace(forests=draw.forests | kept)
+
+    source = replace(source, draws=[reduced(draw) for draw in source.draws])
+    result = np.empty((len(source.draws), len(source.covariates.values), len(u)))
+    ends = np.exp([draw.parameters["log_widths"] for draw in source.draws]).cumsum(-1)
+    bin_of_u = np.sum(ends[:, None, None, :-1] <= u[:, None], axis=-1)
+    for draws, rows, block in blocks.each_draw(source, *result.shape[:2]):
+        result[draws, rows] = np.take_along_axis(block.normals().mean, bin_of_u[draws], axis=-1)
+    return result
+
+
+def _only(nodes: Nodes, kind: str | None) -> Nodes:
+    """The forest, with the leaves of every tree of another kind at zero."""
+    tree = np.cumsum(nodes.position == ROOT) - 1
+    on_u, on_x = (
+        np.bincount(tree, w) > 0 for w in (nodes.feature == LATENT, nodes.feature > LATENT)
+    )
+    kept = {"x": ~on_u, "xu": on_u & on_x, "u": on_u & ~on_x, None: on_u & False}[kind]
+    return nodes._replace(value=nodes.value * kept[tree])

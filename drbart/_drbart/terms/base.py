@@ -1,0 +1,273 @@
+"""What every term has in common. A term passes through three stages.
+
+1. A `Term` is what a user declares. It is a frozen value that prints itself and is saved as YAML.
+2. A `BoundTerm` is that term on one training table. It works in NumPy: it reads columns, starts the
+   chains, keeps and restores draws, and reports them in the user's units.
+3. A `Kernel` (see `state.py`) is what compiled code evaluates and updates.
+
+The methods here do nothing, so a term overrides only those that it needs.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from pydantic import BeforeValidator, InstanceOf, PlainSerializer
+
+from drbart._data.training import Training
+from drbart._drbart.draws import Draw
+from drbart._drbart.layout import Layout
+from drbart._drbart.presets import Preset
+from drbart._drbart.state import Kernel, Role
+from drbart._errors import InputError, one_of
+from drbart._spec.base import Value
+from drbart._types import NamedArrays
+
+KINDS: dict[str, type["Term"]] = {}
+"""Every kind of term, by its name in a model file."""
+
+
+class Slot(NamedTuple):
+    """A term's place in a model."""
+
+    role: Role
+    name: str
+    """Unique in the model. The names of the term's saved variables begin with it."""
+    number: int = 1
+    """Its position among the terms of its own kind in its sum, counting from 1."""
+    taken: tuple[str, ...] = ()
+    """The columns that the terms of its sum name, which a forest leaves out by default."""
+    holds_bandwidth: bool = False
+    """Whether the settings of the bandwidth σ0 are given on this term."""
+
+    def numbered(self, symbol: str) -> str:
+        """f for the first term of its kind, f2 for the second, and so on."""
+        return symbol + str(self.number) * (self.number > 1)
+
+
+class Wording(NamedTuple):
+    """What a printed model calls the quantities that scale its priors."""
+
+    response: str
+    range: str
+
+
+class Term(Value):
+    """One summand of a model's location or log variance. Adding terms gives a tuple of them."""
+
+    kind: str
+
+    _can_hold_bandwidth: ClassVar[bool] = False
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        # A private subclass inherits its kind, and must not displace its parent.
+        KINDS.setdefault(cls.model_fields["kind"].default, cls)
+
+    def __add__(self, other: object) -> tuple["Term", ...]:
+        return (self, *_summands(other))
+
+    def __radd__(self, other: object) -> tuple["Term", ...]:
+        """Zero counts as no terms, so that Python's `sum` works."""
+        return (self,) if isinstance(other, int) and other == 0 else (*_summands(other), self)
+
+    def _columns(self) -> tuple[str, ...]:
+        """The columns that it models by name. They are read as covariates of the model."""
+        return ()
+
+    def _check(self, slot: Slot) -> None:
+        """Raise an `InputError` if it cannot stand in this place."""
+
+    def _resolved(self, slot: Slot, preset: Preset) -> Self:
+        """The term with the preset's values written out."""
+        return self
+
+    def _joined(self, other: "Term") -> "Term | None":
+        """One term that stands for this and a later one, if they are best sampled together."""
+        return None
+
+    def _name(self, role: Role) -> str:
+        return f"{role}_{self.kind}"
+
+    def _symbol(self, slot: Slot) -> str:
+        """How it appears in the model's equation."""
+        raise NotImplementedError
+
+    def _describe(self, slot: Slot, wording: Wording) -> list[str]:
+        """The lines that state its prior."""
+        return []
+
+    def _bind(self, slot: Slot, training: Training) -> "BoundTerm[Any]":
+        raise NotImplementedError
+
+
+Declared = TypeVar("Declared", bound=Term)
+
+
+@dataclass(frozen=True)
+class BoundTerm(Generic[Declared]):
+    term: Declared
+    slot: Slot
+    training: Training
+    constants: NamedArrays = field(default_factory=dict)
+    """What `learn` found. A saved fit holds these, so they are never estimated again."""
+
+    estimates: ClassVar[bool] = False
+    """Whether it has a `learn`, which is called after the other terms' known parts are removed."""
+
+    def learn(self, response: Float[np.ndarray, "row"]) -> NamedArrays:
+        """Its constants. For a term of the scale, `response` is log squared residuals."""
+        return {}
+
+    def known(
+        self, covariates: Float[np.ndarray, "*draw row covariate"]
+    ) -> Float[np.ndarray, "*draw row"] | None:
+        """The part of its value that is fixed before sampling, in the modelled response's units.
+
+        It is applied in float64, and the priors take their scale from what it leaves. So a known
+        part that is far larger than the noise costs no accuracy.
+        """
+        return None
+
+    def design(
+        self, covariates: Float[np.ndarray, "*draw row covariate"]
+    ) -> Float[np.ndarray, "*draw column row"] | None:
+        """The numbers that its kernel needs for each row."""
+        return None
+
+    def kernel(self, layout: Layout) -> Kernel[Any] | None:
+        """None for a term that is wholly known. The methods below are then never called."""
+        return None
+
+    def start(self, layout: Layout) -> Any:
+        """Its parameters at the start of a chain, as a tree of arrays."""
+        raise NotImplementedError
+
+    def keep(self, params: Any, counts: Any) -> Draw:
+        """Its part of a draw. By default the parameters are one array, saved under its name."""
+        return Draw({}, {self.slot.name: np.array(params)}, {})
+
+    def dimensions(self) -> dict[str, list[str]]:
+        """The dimensions of each array that it keeps. Scalars need no entry."""
+        return {}
+
+    def restore(self, draw: Draw, layout: Layout) -> Any:
+        """Undo `keep`."""
+        return layout.as_real(draw.parameters[self.slot.name])
+
+    def stack(self, draws: Sequence[Draw], layout: Layout) -> Any:
+        """What `Kernel.predict` needs of these draws, along a first axis."""
+        each = (self.restore(draw, layout) for draw in draws)
+        return jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+
+    def report(self, saved: xr.Dataset, layout: Layout) -> xr.Dataset:
+        """Its variables of the group `posterior`, in the user's units, from the kept parameters."""
+        return xr.Dataset()
+
+    @property
+    def monitored(self) -> bool:
+        """Whether what it reports must converge too, before a default run stops."""
+        return False
+
+    def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
+        """Its part of a draw from the prior. `draw` has the shapes of any trees, from theirs."""
+        raise NotImplementedError
+
+    def cost(self, layout: Layout, rows: int) -> "Cost":
+        return Cost()
+
+
+class Cost(NamedTuple):
+    """Rough figures that err low, for refusing a run that cannot fit and for sizing its calls."""
+
+    work: int = 0
+    """The time of one update, in moves of a hard tree."""
+    shared_bytes: int = 0
+    """Memory that all the chains share."""
+    chain_bytes: int = 0
+    draw_bytes: int = 0
+
+
+def as_sum(given: object) -> Term | tuple[Term, ...]:
+    """A term or several, from a model's argument or a file's entry. A lone term stays one."""
+    if not isinstance(given, list | tuple):
+        return as_term(given)
+    if not given:
+        raise InputError("a sum needs at least one term, such as Forest().")
+    terms = tuple(map(as_term, given))
+    return terms[0] if len(terms) == 1 else terms
+
+
+def as_term(given: object) -> Term:
+    if isinstance(given, str):
+        given = {"kind": given}
+    if isinstance(given, dict):
+        kind = given.get("kind", "forest")
+        one_of("kind", kind, sorted(KINDS))
+        return KINDS[kind](**{str(name): value for name, value in given.items()})
+    if not isinstance(given, Term):
+        raise InputError(f"expected a term such as Forest(...), or a sum of terms, not {given!r}.")
+    return given
+
+
+def summands(terms: Term | tuple[Term, ...]) -> tuple[Term, ...]:
+    return terms if isinstance(terms, tuple) else (terms,)
+
+
+def _dumped(terms: Term | tuple[Term, ...], info: Any) -> Any:
+    dumped = [
+        term.model_dump(mode=info.mode, exclude_none=info.exclude_none) for term in summands(terms)
+    ]
+    return dumped if isinstance(terms, tuple) else dumped[0]
+
+
+Sum = Annotated[
+    InstanceOf[Term] | tuple[InstanceOf[Term], ...],
+    BeforeValidator(as_sum),
+    PlainSerializer(_dumped),
+]
+
+
+class Placed(NamedTuple):
+    term: Term
+    slot: Slot
+
+
+def place(role: Role, terms: Sequence[Term]) -> list[Placed]:
+    """Each term of one sum with its slot."""
+    taken = tuple(column for term in terms for column in term._columns())
+    holder = next((k for k, term in enumerate(terms) if term._can_hold_bandwidth), None)
+    placed, seen = [], Counter[str]()
+    for position, term in enumerate(terms):
+        seen[term.kind] += 1
+        number, holds = seen[term.kind], role == "scale" and position == holder
+        name = term._name(role) + f"_{number}" * (number > 1)
+        placed.append(Placed(term, Slot(role, name, number, taken, holds)))
+    return placed
+
+
+def joined(terms: Sequence[Term]) -> list[Term]:
+    """The terms of one sum, with those that are best sampled together made into one."""
+    result: list[Term] = []
+    for term in terms:
+        for position, earlier in enumerate(result):
+            if (both := earlier._joined(term)) is not None:
+                result[position] = both
+                break
+        else:
+            result.append(term)
+    return result
+
+
+def _summands(other: object) -> tuple[Term, ...]:
+    if not all(isinstance(own, Term) for own in (other if isinstance(other, tuple) else [other])):
+        raise InputError(
+            f"Only terms can be added to a term, and {other!r} is not one. "
+            "For a column, use Linear(name) or Offset(name)."
+        )
+    return other if isinstance(other, tuple) else (as_term(other),)

@@ -1,0 +1,131 @@
+"""The prior on a forest's leaves in each role: its printed form, its update and draws from it.
+
+Each has one `setting`, from which it finds the precision of a leaf: the location's and the tilt's
+`shrinkage`, or the scale's `log_variance_precision`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+
+from drbart._trees.forest import Ensemble, ForestPrior
+from drbart._trees.hyper import GammaConditional, leaf_scale, shape_limits
+from drbart._trees.leaves import Leaves, LocationLeaves, ScaleLeaves, TiltLeaves
+from drbart._types import Scalar
+
+_VARIANCE_LEAVES = "exp(leaf) ~ ½ Gamma(a, a) + ½ InverseGamma(a, a)"
+
+
+@dataclass(frozen=True)
+class LeafPrior:
+    learned: bool = False
+    """Whether the scale of the leaves has a half-Cauchy prior, and is not fixed."""
+
+    def precision(self, setting: float, trees: int) -> float:
+        """`ForestPrior.leaf_precision`."""
+        raise NotImplementedError
+
+    def describe(self, setting: float, trees: int, response_range: str) -> str:
+        raise NotImplementedError
+
+    def leaves(self, precision: Scalar) -> Leaves:
+        """The leaf model with which trees are updated."""
+        raise NotImplementedError
+
+    def conditionals(
+        self, forest: Ensemble, prior: ForestPrior
+    ) -> list[GammaConditional[Ensemble]]:
+        return []
+
+    def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
+        """The learned scale, under the name that a role's first forest gives it."""
+        return {}
+
+    def draw(
+        self, rng: np.random.Generator, median: float, count: int
+    ) -> Float[np.ndarray, "leaf"]:
+        """Leaves from the prior, which share one draw of any learned scale."""
+        raise NotImplementedError
+
+
+class NormalLeafPrior(LeafPrior):
+    """The location's leaves. The standardised response has a range of one."""
+
+    def precision(self, setting: float, trees: int) -> float:
+        return 4 * setting**2 * trees
+
+    def describe(self, setting: float, trees: int, response_range: str) -> str:
+        scale = f"{response_range} / (2·{setting:g}·√{trees})"
+        law = f"~ HalfCauchy({scale})" if self.learned else f"= {scale}"
+        return f"leaf ~ Normal(0, σμ²),  σμ {law}"
+
+    def leaves(self, precision: Scalar) -> Leaves:
+        return LocationLeaves(precision)
+
+    def conditionals(
+        self, forest: Ensemble, prior: ForestPrior
+    ) -> list[GammaConditional[Ensemble]]:
+        return [leaf_scale(forest, prior)] if self.learned else []
+
+    def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
+        return {"leaf_scale": spread * precision**-0.5} if self.learned else {}
+
+    def draw(
+        self, rng: np.random.Generator, median: float, count: int
+    ) -> Float[np.ndarray, "leaf"]:
+        factor = abs(rng.standard_cauchy()) if self.learned else 1
+        return rng.normal(0, factor / np.sqrt(median), count)
+
+
+class VarianceLeafPrior(LeafPrior):
+    """The scale's leaves, whose exponential is an equal mixture of a gamma and its inverse."""
+
+    def precision(self, setting: float, trees: int) -> float:
+        return setting * trees
+
+    def describe(self, setting: float, trees: int, response_range: str) -> str:
+        return f"{_VARIANCE_LEAVES},  a = {setting:g}·{trees}"
+
+    def leaves(self, precision: Scalar) -> Leaves:
+        return ScaleLeaves(precision)
+
+    def draw(
+        self, rng: np.random.Generator, median: float, count: int
+    ) -> Float[np.ndarray, "leaf"]:
+        return _variance_leaves(rng, median, count)
+
+
+class TiltLeafPrior(LeafPrior):
+    """The tilt's leaves, which are of the scale's kind. `UpdateTiltScale` learns their scale."""
+
+    def precision(self, setting: float, trees: int) -> float:
+        return setting**2 * trees
+
+    def describe(self, setting: float, trees: int, response_range: str) -> str:
+        if self.learned:
+            return f"{_VARIANCE_LEAVES},  a = {trees}/τ²,  τ ~ HalfCauchy(1/{setting:g}), truncated"
+        return f"{_VARIANCE_LEAVES},  a = {setting:g}²·{trees}"
+
+    def leaves(self, precision: Scalar) -> Leaves:
+        return TiltLeaves(precision)
+
+    def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
+        return {"tilt_scale": (trees / precision) ** 0.5} if self.learned else {}
+
+    def draw(
+        self, rng: np.random.Generator, median: float, count: int
+    ) -> Float[np.ndarray, "leaf"]:
+        if not self.learned:
+            return _variance_leaves(rng, median, count)
+        # A half-Cauchy variate is the tangent of a uniform angle.
+        angles = np.arctan(np.sqrt(median / np.array(shape_limits(median))))
+        return _variance_leaves(rng, median / np.tan(rng.uniform(*sorted(angles))) ** 2, count)
+
+
+def _variance_leaves(
+    rng: np.random.Generator, shape: float, count: int
+) -> Float[np.ndarray, "leaf"]:
+    gamma = np.maximum(rng.gamma(shape, size=count), 1e-30) / shape
+    return rng.choice([-1, 1], count) * np.log(gamma)

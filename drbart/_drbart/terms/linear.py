@@ -1,0 +1,445 @@
+"""Columns with a coefficient each, as a term of the location or of the log variance.
+
+The coefficients are a rough robust estimate, which is fixed before sampling, plus a sampled
+departure from it. That is only a change of variables, and it buys three things. The forests' priors
+take their scale from what the trend leaves. A steep trend costs no accuracy in float32. And the
+departure is measured along directions that are nearly independent a posteriori, so it mixes well
+when it is updated one direction at a time, which needs no matrix product. The columns are centred,
+so that they do not trade off with the forest's intercept.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
+from typing import Annotated, Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array, lax, random
+from jaxtyping import Float
+from pydantic import BeforeValidator, Field
+
+from drbart._data.covariates import Covariate
+from drbart._data.linear import centred, has_orderings, level_codes, level_count, robust_regression
+from drbart._data.training import Training
+from drbart._drbart.draws import Draw
+from drbart._drbart.layout import Layout
+from drbart._drbart.state import STATIC, Design, Kernel, Where
+from drbart._drbart.terms.base import BoundTerm, Cost, Slot, Term, Wording
+from drbart._errors import DataWarning, InputError, listing, warn
+from drbart._math import normal_from, open_uniform, slice_step
+from drbart._results.arrays import storable_text
+from drbart._spec.base import Columns
+from drbart._spec.priors import Prior, PriorSetting, standard_log_density
+from drbart._trees.forest import Fitted, Rows
+from drbart._types import Key, NamedArrays, Scalar
+from drbart._xla import once, sums
+
+MAX_COEFFICIENTS = 1000
+
+_DEFAULT_SCALE = 2.5
+"""The default prior's standard deviation, in standard deviations of the response for each one of
+the column. In the scale, it is in units of log variance for each standard deviation."""
+
+_RELAXATION = -0.8
+"""The correlation between a direction's standard scores before and after a conjugate update."""
+
+_SLICE_WIDTH = 20
+"""The width of a slice sampler's first interval, in standard deviations of the conditional."""
+
+_DAY = 86_400
+_FARTHEST = 1e12
+"""How many standard deviations from its mean a column may lie in a row to predict."""
+
+
+def _as_list(columns: object) -> object:
+    return [columns] if isinstance(columns, str) else columns
+
+
+class Linear(Term):
+    """Columns that each enter with a coefficient. Unlike a forest, this extrapolates.
+
+    The coefficients are in `fit.idata.posterior`, as `coefficient` for the location and
+    `scale_coefficient` for the log variance. Each is in units of the response after any transform,
+    for one unit of its column, or for one day of a date or a duration. A category has one for each
+    level but the first, which is the reference.
+
+    Attributes:
+        columns: One name or a list. Only a category may have missing values.
+        prior: For each coefficient, a NumPyro distribution such as `Normal(0, 2)`, in those same
+            units. None is normal about zero, with 2.5 times the response's standard deviation over
+            the column's. In the scale, it is 2.5 over the column's.
+    """
+
+    kind: Literal["linear"] = "linear"
+    columns: Annotated[Columns, BeforeValidator(_as_list), Field(min_length=1)]
+    prior: PriorSetting | None = None
+
+    _unnamed = "columns"
+
+    def __init__(self, columns: str | Sequence[str] | None = None, **settings: Any) -> None:
+        super().__init__(**(settings if columns is None else {"columns": columns, **settings}))
+
+    def _columns(self) -> tuple[str, ...]:
+        return self.columns
+
+    def _priors(self) -> tuple[Prior | None, ...]:
+        """That of each column."""
+        return (self.prior,) * len(self.columns)
+
+    def _joined(self, other: Term) -> Term | None:
+        """Apart, two terms with correlated columns would mix slowly."""
+        if not isinstance(other, Linear):
+            return None
+        return _Joined(
+            columns=self.columns + other.columns, priors=self._priors() + other._priors()
+        )
+
+    def _coefficient(self, slot: Slot) -> str:
+        return slot.numbered("β" if slot.role == "location" else "γ")
+
+    def _symbol(self, slot: Slot) -> str:
+        return f"{self._coefficient(slot)}·({', '.join(self.columns)})"
+
+    def _describe(self, slot: Slot, wording: Wording) -> list[str]:
+        spread = f"·sd({wording.response})" * (slot.role == "location")
+        prior = f"Normal(0, s²),  s = {_DEFAULT_SCALE:g}{spread} / sd(column)"
+        if self.prior is not None:
+            prior = f"{self.prior!r}, with NumPyro's arguments"
+        return [
+            f"{self._coefficient(slot)} = coefficients of the columns, each centred on its mean",
+            f"    coefficient ~ {prior}",
+        ]
+
+    def _bind(self, slot: Slot, training: Training) -> "BoundLinear":
+        bound = BoundLinear(self, slot, training)
+        if len(bound.labels) > MAX_COEFFICIENTS:
+            raise InputError(
+                f"Linear would have {len(bound.labels):,} coefficients, counting each level of a "
+                f"category, and takes at most {MAX_COEFFICIENTS:,}. Leave a category with many "
+                "levels to a forest."
+            )
+        return bound
+
+
+class _Joined(Linear):
+    priors: tuple[PriorSetting | None, ...]
+
+    def _priors(self) -> tuple[Prior | None, ...]:
+        return self.priors
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearKernel(Kernel[Float[Array, "direction"]]):
+    """Its parameters are the distances along each direction, and its design has a column for each.
+
+    A coefficient's prior is stated for its standard variate, which is linear in those distances.
+    """
+
+    origin: Float[Array, "coefficient"]
+    """The standard variates where every distance is zero."""
+    slopes: Float[Array, "direction coefficient"]
+    shapes: Float[Array, "coefficient"]
+    families: tuple[tuple[str, int], ...] = field(metadata=STATIC)
+    """The family of the priors of each run of coefficients, and the length of that run."""
+
+    def evaluate(
+        self, params: Float[Array, "direction"], design: Design | None, where: Where
+    ) -> Float[Array, "row"]:
+        assert design is not None
+        return _combination(params, design)
+
+    def update(
+        self,
+        key: Key,
+        params: Float[Array, "direction"],
+        fitted: Fitted,
+        design: Design | None,
+        rows: Rows,
+    ) -> tuple[Float[Array, "direction"], Fitted, None]:
+        """A step along each direction in turn."""
+        assert design is not None
+        move = self._in_location if self.role == "location" else self._in_log_variance
+
+        def one(carry: tuple[Fitted, Array], line: tuple[Array, ...]) -> tuple[Any, Scalar]:
+            (fitted, variates), (index, column, slope) = carry, line
+            line_prior = _LinePrior(self, variates, slope)
+            step, fitted = move(random.fold_in(key, index), fitted, column, line_prior, rows)
+            return (fitted, variates + step * slope), step
+
+        start = fitted, self.origin + _combination(params, self.slopes)
+        lines = jnp.arange(len(params), dtype=np.int32), design, self.slopes
+        (fitted, _), steps = lax.scan(one, start, lines)
+        return params + steps, fitted, None
+
+    def _in_location(
+        self, key: Key, fitted: Fitted, column: Float[Array, "row"], prior: "_LinePrior", rows: Rows
+    ) -> tuple[Scalar, Fitted]:
+        """The likelihood of a step is normal. So is its conditional, if the priors are."""
+        weighted = jnp.where(rows.live, fitted.precision * column, 0)
+        information, score = rows.shards.total(sums(weighted * column, weighted * fitted.residual))
+        precision = information + prior.precision
+
+        def conjugate(score: Scalar, precision: Scalar) -> Scalar:
+            # Over-relaxed, like a forest's leaves: u follows the trend, and so holds it back.
+            (pull,) = sums(prior.slope * prior.variates)
+            noise = normal_from(open_uniform(key, (), score.dtype)) * lax.rsqrt(precision)
+            mean = (score - pull) / precision
+            return (1 - _RELAXATION) * mean + math.sqrt(1 - _RELAXATION**2) * noise
+
+        if all(family == "Normal" for family, _ in self.families):
+            step = once(conjugate, score, precision)
+        else:
+            step = prior.slice(key, lambda t: t * (score - information * t / 2), precision)
+        return step, fitted._replace(residual=fitted.residual - step * column)
+
+    def _in_log_variance(
+        self, key: Key, fitted: Fitted, column: Float[Array, "row"], prior: "_LinePrior", rows: Rows
+    ) -> tuple[Scalar, Fitted]:
+        live = jnp.where(rows.live, column, 0)
+        squares = jnp.where(rows.live, fitted.precision * fitted.residual**2, 0)
+
+        def log_likelihood(step: Scalar) -> Scalar:
+            (total,) = rows.shards.total(sums(step * live + squares * jnp.expm1(-step * live)))
+            return -total / 2
+
+        (information,) = rows.shards.total(sums(live**2 / 2))
+        step = prior.slice(key, log_likelihood, information + prior.precision)
+        return step, fitted._replace(precision=fitted.precision * jnp.exp(-step * column))
+
+
+@dataclass(frozen=True)
+class _LinePrior:
+    """The prior along one direction, as a function of the step from the current coefficients."""
+
+    kernel: LinearKernel
+    variates: Float[Array, "coefficient"]
+    slope: Float[Array, "coefficient"]
+
+    @property
+    def precision(self) -> Scalar:
+        """Exact for normal priors. For others it only sizes the slice sampler's interval."""
+        return sums(self.slope**2)[0]
+
+    def log_ratio(self, step: Scalar) -> Scalar:
+        parts, start = [], 0
+        for family, count in self.kernel.families:
+            run, start = slice(start, start + count), start + count
+            old, shapes = self.variates[run], self.kernel.shapes[run]
+            new = standard_log_density(family, old + step * self.slope[run], shapes)
+            parts.append(new - standard_log_density(family, old, shapes))
+        return sums(jnp.concatenate(parts))[0]
+
+    def slice(
+        self, key: Key, log_likelihood: Callable[[Scalar], Scalar], precision: Scalar
+    ) -> Scalar:
+        width = _SLICE_WIDTH * lax.rsqrt(precision)
+        return slice_step(key, lambda step: log_likelihood(step) + self.log_ratio(step), width)
+
+
+def _combination(weights: Float[Array, "k"], arrays: Float[Array, "k n"]) -> Float[Array, "n"]:
+    """`weights @ arrays`, as a loop, since a sweep may not multiply matrices."""
+
+    def add(total: Array, line: tuple[Scalar, Array]) -> tuple[Array, None]:
+        return total + line[0] * line[1], None
+
+    return lax.scan(add, jnp.zeros(arrays.shape[1:], weights.dtype), (weights, arrays))[0]
+
+
+class BoundLinear(BoundTerm[Linear]):
+    """Its constants are in the user's units, with an entry for each coefficient.
+
+    They are each column's `centre`, the `default_scale` of its prior, the `rough` estimate, and the
+    `directions` (coefficient, direction) of the departure from that.
+    """
+
+    estimates = True
+
+    @cached_property
+    def covariates(self) -> list[Covariate]:
+        return [self.training.complete_column(name, "Linear") for name in self.term.columns]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label for covariate in self.covariates for label in _labels(covariate)]
+
+    def learn(self, response: Float[np.ndarray, "row"]) -> NamedArrays:
+        columns = self._columns(self.training.covariates)
+        centre, spread = columns.mean(0), columns.std(0)
+        self._check_variation(columns)
+        standard = (columns - centre) / spread
+        location = self.slot.role == "location"
+        default_scale = _DEFAULT_SCALE * (response.std() if location else 1) / spread
+        priors = [prior.distribution() for prior in self._priors(default_scale)]
+        skipped = [j for j, own in enumerate(self.training.codebook) if has_orderings(own)]
+        others = centred(np.delete(self.training.covariates, skipped + self._positions, axis=1))
+        rough, precision = _rough_posterior(standard, spread, others, response, priors)
+        self._check_rank(standard)
+        # Each direction is scaled so that its column has a root mean square of one at most.
+        values, axes = np.linalg.eigh(precision)
+        directions = axes / np.sqrt(values.clip(1e-14 * values.max())) / spread[:, None]
+        found = centre, default_scale, rough, directions
+        return dict(zip(("centre", "default_scale", "rough", "directions"), found, strict=True))
+
+    def known(
+        self, covariates: Float[np.ndarray, "*draw row covariate"]
+    ) -> Float[np.ndarray, "*draw row"]:
+        return (self._columns(covariates) - self.constants["centre"]) @ self.constants["rough"]
+
+    def design(
+        self, covariates: Float[np.ndarray, "*draw row covariate"]
+    ) -> Float[np.ndarray, "*draw direction row"]:
+        columns = self._columns(covariates) - self.constants["centre"]
+        design = (columns @ self.constants["directions"]).mT
+        if np.abs(design).max(initial=0) > _FARTHEST:
+            raise InputError(
+                f"A value in {listing(self.term.columns)} is over {_FARTHEST:g} standard "
+                "deviations from those of the training rows. Check the values and their units."
+            )
+        return design
+
+    def kernel(self, layout: Layout) -> LinearKernel:
+        priors = self._priors(self.constants["default_scale"])
+        location, scale, shape = np.transpose([prior.standard_form for prior in priors])
+        origin, slopes = (self.constants["rough"] - location) / scale, self._steps(layout).T / scale
+        runs = groupby(prior.family for prior in priors)
+        families = tuple((family, len(list(run))) for family, run in runs)
+        arrays = layout.as_real(origin), layout.as_real(slopes), layout.as_real(shape)
+        return LinearKernel(self.slot.name, self.slot.role, *arrays, families)
+
+    def start(self, layout: Layout) -> Float[Array, "direction"]:
+        return layout.as_real(np.zeros(len(self.labels)))
+
+    def dimensions(self) -> dict[str, list[str]]:
+        return {self.slot.name: [f"{self.slot.name}_direction"]}
+
+    def report(self, saved: xr.Dataset, layout: Layout) -> xr.Dataset:
+        prefix = "scale_" * (self.slot.role == "scale")
+        values = self.constants["rough"] + saved[self.slot.name].values @ self._steps(layout).T
+        dims = "chain", "draw", f"{prefix}predictor"
+        return xr.Dataset(
+            {f"{prefix}coefficient": (dims, values)}, {dims[-1]: storable_text(self.labels)}
+        )
+
+    @property
+    def monitored(self) -> bool:
+        return True
+
+    def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
+        drawn = [prior.rvs(random_state=rng) for prior in self._distributions]
+        distances = np.linalg.solve(self._steps(layout), drawn - self.constants["rough"])
+        return self.keep(layout.as_real(distances.clip(-_FARTHEST, _FARTHEST)), None)
+
+    def cost(self, layout: Layout, rows: int) -> Cost:
+        count, size = len(self.labels), layout.real.itemsize
+        work = count if self.slot.role == "location" else 5 * count
+        return Cost(work, shared_bytes=count * rows * (8 + 2 * size), draw_bytes=count * size)
+
+    @cached_property
+    def _distributions(self) -> list[Any]:
+        return [prior.distribution() for prior in self._priors(self.constants["default_scale"])]
+
+    @property
+    def _positions(self) -> list[int]:
+        return [self.training.covariate_names.index(name) for name in self.term.columns]
+
+    def _columns(
+        self, covariates: Float[np.ndarray, "*draw row covariate"]
+    ) -> Float[np.ndarray, "*draw row coefficient"]:
+        each = zip(self.covariates, self._positions, strict=True)
+        return np.concatenate([_coded(own, covariates[..., j]) for own, j in each], axis=-1)
+
+    def _priors(self, default_scale: Float[np.ndarray, "coefficient"]) -> list[Prior]:
+        """That of each coefficient."""
+        each = zip(self.covariates, self.term._priors(), strict=True)
+        given = [prior for covariate, prior in each for _ in _labels(covariate)]
+        return [
+            prior or Prior("Normal", (0.0, float(scale)))
+            for prior, scale in zip(given, default_scale, strict=True)
+        ]
+
+    def _steps(self, layout: Layout) -> Float[np.ndarray, "coefficient direction"]:
+        """How far the coefficients move, in the user's units, for a distance of one."""
+        unit = layout.schema.spread if self.slot.role == "location" else 1
+        return unit * self.constants["directions"]
+
+    def _check_variation(self, columns: Float[np.ndarray, "row coefficient"]) -> None:
+        flat = [own.name for own in self.covariates if not _labels(own)]
+        flat += [label for label, own in zip(self.labels, columns.T, strict=True) if _is_flat(own)]
+        if flat:
+            raise InputError(
+                f"Column {flat[0]!r} has one value in every row, so its coefficient cannot be told "
+                "from the intercept. Leave it out of Linear."
+            )
+
+    def _check_rank(self, standard: Float[np.ndarray, "row coefficient"]) -> None:
+        values, axes = np.linalg.eigh(standard.T @ standard / len(standard))
+        involved = np.abs(axes[:, values < 1e-10]).max(1, initial=0) > 1e-4
+        if involved.any():
+            warn(
+                f"In Linear, {listing(np.array(self.labels)[involved].tolist())} are linear "
+                "functions of each other, so only the prior tells their coefficients apart. "
+                "Leave one out.",
+                DataWarning,
+            )
+
+
+def _labels(covariate: Covariate) -> list[str]:
+    """The names of one column's coefficients. A category's first level has none."""
+    if not covariate.levels:
+        return [covariate.name]
+    levels = [*covariate.levels[1:], *["(missing)"] * covariate.gaps]
+    return [f"{covariate.name}[{level}]" for level in levels]
+
+
+def _coded(
+    covariate: Covariate, values: Float[np.ndarray, "*draw row"]
+) -> Float[np.ndarray, "*draw row coefficient"]:
+    if covariate.levels:
+        codes = level_codes(covariate, values)[..., None]
+        return 1.0 * (codes == np.arange(1, level_count(covariate)))
+    return values[..., None] / (1 if covariate.kind == "number" else _DAY)
+
+
+def _is_flat(column: Float[np.ndarray, "row"]) -> bool:
+    return bool(np.ptp(column) <= max(4 * np.spacing(np.abs(column).max()), 1e-150))
+
+
+def _rough_posterior(
+    standard: Float[np.ndarray, "row coefficient"],
+    spread: Float[np.ndarray, "coefficient"],
+    others: Float[np.ndarray, "row covariate"],
+    response: Float[np.ndarray, "row"],
+    priors: Sequence[Any],
+) -> tuple[Float[np.ndarray, "coefficient"], Float[np.ndarray, "coefficient coefficient"]]:
+    """A point near the posterior's mode, in the user's units, and the shape of its precision.
+
+    The precision is for the standardised columns, in units of that of one row. `others` are
+    adjusted for, so that a chain does not start from a confounded estimate.
+    """
+    estimate, noise = robust_regression(standard, others, response)
+    rows, gram = len(response), standard.T @ standard / len(response)
+    low, median, high = spread * np.transpose([prior.ppf([0.16, 0.5, 0.84]) for prior in priors])
+    ridge = (noise / np.maximum((high - low) / 2, 1e-6 * noise / rows)) ** 2 / rows
+    precision = gram + np.diag(ridge.clip(1e-12))
+    shrunk = estimate + np.linalg.solve(precision, ridge * (median - estimate))
+
+    def allowed(point: Float[np.ndarray, "coefficient"]) -> Float[np.ndarray, "coefficient"]:
+        least = np.minimum(median, noise / math.sqrt(rows))
+        bounded = [np.isfinite(prior.support()[0]) for prior in priors]
+        return np.where(bounded, np.maximum(point, least), point)
+
+    def log_posterior(point: Float[np.ndarray, "coefficient"]) -> float:
+        misfit = (point - estimate) @ gram @ (point - estimate) / noise**2
+        log_prior = sum(
+            own.logpdf(value) for own, value in zip(priors, point / spread, strict=True)
+        )
+        return float(log_prior - rows / 2 * np.log1p(misfit))
+
+    # Data that conflict with a heavy-tailed prior overrule it, so shrinking can be the worse guess.
+    return max(allowed(shrunk), allowed(estimate), key=log_posterior) / spread, precision

@@ -1,1 +1,0 @@
-"""Pure, key-first steps on the state of one chain."""
