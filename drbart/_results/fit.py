@@ -180,7 +180,7 @@ class Fit:
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failure keeps any old file."""
-        write_fit(path, self._model.model_dump(mode="json"), self._training, self._groups)
+        write_fit(path, self._model, self._training, self._groups)
 
     @property
     def _shape(self) -> tuple[int, int]:

@@ -14,9 +14,13 @@ from drbart._data.covariates import Codebook, Covariate
 from drbart._data.training import Training
 from drbart._errors import InputError
 from drbart._files import PathLike, existing_file, reading, replacing
+from drbart._spec.model import ModelSpec
 from drbart._tables.column import Notation
 
 FORMAT_VERSION = 2
+"""The latest format. A fit is written in the earliest that can hold it."""
+
+_GROUPS_OF_FORMAT_2 = {"warp", "tail_limits", "selection"}
 _HEADER = "drbart"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -29,10 +33,11 @@ class Saved(NamedTuple):
 
 
 def write_fit(
-    path: PathLike, model: dict[str, Any], training: Training, groups: Mapping[str, xr.Dataset]
+    path: PathLike, model: ModelSpec, training: Training, groups: Mapping[str, xr.Dataset]
 ) -> None:
     contents = {name: sorted(map(str, group.data_vars)) for name, group in groups.items()}
-    header = {"format_version": FORMAT_VERSION, "model": model, "contents": contents}
+    header: dict[str, Any] = {"format_version": _format_version(model, training, groups)}
+    header |= {"model": model.model_dump(mode="json"), "contents": contents}
     header["codebook"] = [covariate._asdict() for covariate in training.codebook]
     header["notations"] = {name: own._asdict() for name, own in training.notations.items()}
     header["sha256"] = _digest(header, groups)
@@ -52,6 +57,12 @@ def write_fit(
     tree.to_netcdf(content := BytesIO(), engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getvalue())
+
+
+def _format_version(model: ModelSpec, training: Training, groups: Mapping[str, xr.Dataset]) -> int:
+    """The earliest format whose readers would give this fit's answers."""
+    reweighted = training.weights is not None and training.copies is None
+    return 2 if reweighted or _GROUPS_OF_FORMAT_2 & set(groups) else model._format_version()
 
 
 def read_fit(path: PathLike) -> Saved:

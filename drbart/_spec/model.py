@@ -108,7 +108,7 @@ class ModelSpec(Value):
         return frozenset()
 
     def _format_version(self) -> int:
-        """The earliest format of model files that can hold this model."""
+        """The earliest format of files that can hold this model's settings."""
         return 1
 
     def _formula(self) -> str:

@@ -111,7 +111,7 @@ def as_prior(given: object) -> Prior:
     if isinstance(given, str) and (spelling := _SPELLING.fullmatch(given)):
         family, signature = spelling[1], _signature(spelling[1])
         values = _parse_arguments(family, signature, spelling[2])
-    elif type(given).__module__.startswith("numpyro.distributions"):
+    elif type(given).__module__.startswith("numpyro.distributions") and not inspect.isclass(given):
         family = type(given).__name__
         values = {name: getattr(given, name) for name in _signature(family).parameters}
     else:

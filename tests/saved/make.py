@@ -1,6 +1,6 @@
 """Save small fits of every family in the present format: `python -m tests.saved.make`.
 
-Run it once for each new version of the format. The files of a released version never change.
+It adds the models that the latest format's folder lacks. A released format's files never change.
 """
 
 import json
@@ -31,6 +31,14 @@ MODELS = {
         tilt=db.Forest(**FEW),
     ),
     "wild": db.DRBART(**PLAIN | {"response": "coded"}, transform="asinh"),
+    "terms": db.DRBART(
+        **PLAIN,
+        location=db.Forest(**FEW)
+        + db.Linear(["date", "group"])
+        + db.Offset("weight")
+        + db.Forest(soft=True, **FEW),
+        scale=db.Forest(**FEW) + db.Linear("x", prior="StudentT(3, 0, 2)") + db.Offset("weight"),
+    ),
     "dpmm": db.DPMM(**PLAIN, components=5),
     "drgp": db.DRGP(**PLAIN, inducing_points=6, latent_points=5),
     "psbpm": db.PSBPM(**PLAIN, components=3),
@@ -67,9 +75,12 @@ def answers(fit, rows):
 def main():
     warnings.simplefilter("ignore", db.ConvergenceWarning)
     folder = Path(__file__).with_name(f"format-{FORMAT_VERSION}")
-    folder.mkdir()
-    table().to_csv(rows := folder / "rows.csv", index=False)
+    folder.mkdir(exist_ok=True)
+    if not (rows := folder / "rows.csv").exists():
+        table().to_csv(rows, index=False)
     for name, model in MODELS.items():
+        if (folder / f"{name}.nc").exists():
+            continue
         fit = model.fit(rows, num_warmup=100, num_samples=4, num_chains=2)
         fit.save(folder / f"{name}.nc")
         fit.model.to_yaml(folder / f"{name}.yaml")

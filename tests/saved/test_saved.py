@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -74,3 +75,21 @@ def test_a_weighted_fit_in_format_1_warns_and_refuses_leave_one_out(monkeypatch)
         fit = db.load(HERE / "format-1" / "everything.nc")
     with pytest.raises(db.InputError, match="Fit it again"):
         db.compare({"old": fit})
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        ("format-1/everything", 1),
+        ("format-2/default", 1),
+        ("format-2/dpmm", 1),
+        ("format-2/everything", 2),
+        ("format-2/wild", 2),
+        ("format-2/terms", 2),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::drbart.DataWarning")
+def test_a_fit_is_written_in_the_earliest_format_that_can_hold_it(tmp_path, name, version):
+    db.load(HERE / f"{name}.nc").save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc") as file:
+        assert json.loads(file.attrs["drbart"])["format_version"] == version

@@ -280,6 +280,7 @@ class BoundLinear(BoundTerm[Linear]):
         others = centred(np.delete(self.training.covariates, skipped + self._positions, axis=1))
         rough, precision = _rough_posterior(standard, spread, others, response, priors)
         self._check_rank(standard)
+        self._check_weights()
         # Each direction is scaled so that its column has a root mean square of one at most.
         values, axes = np.linalg.eigh(precision)
         directions = axes / np.sqrt(values.clip(1e-14 * values.max())) / spread[:, None]
@@ -385,6 +386,15 @@ class BoundLinear(BoundTerm[Linear]):
                 f"In Linear, {listing(np.array(self.labels)[involved].tolist())} are linear "
                 "functions of each other, so only the prior tells their coefficients apart. "
                 "Leave one out.",
+                DataWarning,
+            )
+
+    def _check_weights(self) -> None:
+        if self.training.weights is not None and np.ptp(self.training.weights) > 0:
+            warn(
+                "Predictions are for the weighted population, but Linear's coefficients describe "
+                "the sample, before its survey weights are applied. For the population's slope, "
+                "take the difference between two predictions.",
                 DataWarning,
             )
 
