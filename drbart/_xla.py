@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache, wraps
+from functools import cache, reduce, wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -47,8 +47,14 @@ def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Calla
     portable = jax.jit(function, static_argnames=static)
 
     @wraps(function)
+    def reading_all(*args: Any, **kwargs: Any) -> Any:
+        return function(*args, **kwargs), _read_each((args, kwargs))
+
+    inner = jax.jit(reading_all, static_argnames=static)
+
+    @wraps(function)
     def whole(*args: Any, **kwargs: Any) -> Any:
-        result = portable(*args, **kwargs)
+        result = inner(*args, **kwargs)
         return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
     for_cpu = jax.jit(whole, static_argnames=static, compiler_options=_CPU_OPTIONS)
@@ -58,7 +64,7 @@ def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Calla
         nonlocal refused
         if on_cpu() and not refused:
             try:
-                return for_cpu(*args, **kwargs)
+                return for_cpu(*args, **kwargs)[0]
             except jax.errors.JaxRuntimeError as error:
                 if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED", "INTERNAL")):
                     raise
@@ -72,6 +78,18 @@ def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Calla
         return portable(*args, **kwargs)
 
     return call
+
+
+def _read_each(arguments: object) -> Array | None:
+    """A number that depends on every array among the arguments, on a JAX that needs one.
+
+    JAX 0.10 aborts Python if a fused function has an argument that only dead code in a loop reads.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return None
+    arrays = (own for own in jax.tree.leaves(arguments) if isinstance(own, Array) and own.size)
+    firsts = [own[(0,) * own.ndim].astype(np.float32) for own in arrays if not is_key(own)]
+    return reduce(jnp.add, firsts) if firsts else None
 
 
 @cache
