@@ -13,6 +13,7 @@ nav:
   - answers.md
   - baselines.md
   - model.md
+  - Terms: terms.md
   - Data: data.md
   - tables.md
   - Scale: scale.md
