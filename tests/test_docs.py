@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import drbart as db
+from drbart._drbart.terms.base import KINDS
 from drbart._run.progress import Progress
 from tests.conftest import BRIEF, ROOT
 
@@ -57,7 +58,9 @@ def stand_ins(monkeypatch, tmp_path):
     initialize = mock.create_autospec(jax.distributed.initialize)
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
     monkeypatch.setattr(sys, "argv", ["program.py", "0"])
-    yield
+    # The page on architecture declares a kind of term.
+    with mock.patch.dict(KINDS):
+        yield
     plt.close("all")
 
 
@@ -69,6 +72,25 @@ def test_the_examples_run(page):
     names = {}
     for number, block in enumerate(EXAMPLES[page], 1):
         exec(compile(dedent(block), f"{page}, example {number}", "exec"), names)
+
+
+@pytest.mark.slow
+@pytest.mark.few_sweeps
+@pytest.mark.usefixtures("stand_ins")
+def test_the_term_that_the_manual_walks_through_needs_no_other_change(data):
+    names = {}
+    exec(EXAMPLES["architecture.md"][0], names)
+    few = db.Forest(trees=2, max_depth=1, latent=False, covariates=[])
+    model = db.DRBART(
+        response="y", location=few + names["Jump"](column="x", at=0.5), scale="constant"
+    )
+    assert "y = f() + κ·[x > 0.5] + " in str(model)
+    model.fit(data.assign(y=data.y + 100 * (data.x > 0.5))).save("fit.nc")
+    fit = db.load("fit.nc").extend(2, progress=False)
+    rise = fit.predict({"x": [0.4, 0.6]}).mean().diff("row").squeeze("row")
+    np.testing.assert_allclose(rise, fit.idata.posterior["location_jump"], rtol=1e-4)
+    expected = 100 + data.y[data.x > 0.5].mean() - data.y[data.x <= 0.5].mean()
+    assert rise.mean() == pytest.approx(expected, abs=1)
 
 
 @pytest.mark.usefixtures("stand_ins")

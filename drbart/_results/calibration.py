@@ -67,7 +67,7 @@ def calibration(fit: Fit, data: Table | None) -> Calibration:
     chosen = np.random.default_rng(0).permutation(np.flatnonzero(copies))[:_MOST_ROWS]
     response, copies = training.response[chosen], copies[chosen]
     query = internals.query(training.covariates[chosen])
-    # A weighted fit in format 1 has copies of its rows, and a row is left out with all of them.
+    # A weighted fit of the first release has copies of rows, which are left out together.
     log_likelihood = copies * log_densities(query, response)
     draw_weights, unreliable = leave_out_weights(log_likelihood)
     pit = np.sum(draw_weights * pits(query, response, seed=0), axis=0).clip(0, 1)

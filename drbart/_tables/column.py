@@ -29,7 +29,7 @@ class Notation(NamedTuple):
     longest_full: float | None = None
     """The greatest of its other durations, in hours."""
     recorded: bool = True
-    """False for the columns of a fit that was saved in format 1, which kept none of this."""
+    """False for the columns of a fit from the first release, which kept none of this."""
 
 
 UNRECORDED = Notation(recorded=False)
