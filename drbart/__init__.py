@@ -8,10 +8,13 @@ from drbart._spec.model import Censoring
 
 if TYPE_CHECKING:
     from drbart import datasets, plots
+    from drbart._baselines.dpmm import DPMM
+    from drbart._baselines.drgp import DRGP
+    from drbart._baselines.psbpm import PSBPM
+    from drbart._baselines.sbartds import SBARTDS
     from drbart._drbart.model import DRBART
     from drbart._drbart.terms import Constant, Forest, Linear, Offset
     from drbart._model import cross_validate, load, load_model
-    from drbart._models.baselines import DPMM, DRGP, PSBPM, SBARTDS
     from drbart._report import report
     from drbart._results.band import band
     from drbart._results.compare import compare
@@ -52,10 +55,10 @@ _LAZY = {
     "Forest": "_drbart.terms",
     "Linear": "_drbart.terms",
     "Offset": "_drbart.terms",
-    "DPMM": "_models.baselines",
-    "DRGP": "_models.baselines",
-    "PSBPM": "_models.baselines",
-    "SBARTDS": "_models.baselines",
+    "DPMM": "_baselines.dpmm",
+    "DRGP": "_baselines.drgp",
+    "PSBPM": "_baselines.psbpm",
+    "SBARTDS": "_baselines.sbartds",
     "load": "_model",
     "load_model": "_model",
     "band": "_results.band",

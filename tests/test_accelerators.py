@@ -8,13 +8,12 @@ import pytest
 from jax import export
 
 import drbart as db
+from drbart._baselines import sampler as baselines
 from drbart._baselines.sbartds import sampler as sbartds
 from drbart._distributions import mixture
 from drbart._drbart import predict
-from drbart._models.baselines import conditionals as baseline_conditionals
-from drbart._models.baselines import posterior as baseline_posterior
 from drbart._run import compiled as runner
-from drbart._run.chains import chain_keys
+from drbart._run import stepwise
 from tests.conftest import ROOT
 
 FAMILIES = ["dpmm", "drgp", "psbpm", "sbartds"]
@@ -96,18 +95,17 @@ def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch,
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(monkeypatch, family):
     fit = db.load(SAVED / f"{family}.nc")
-    waiting = spy(monkeypatch, baseline_conditionals, ["_components"])
+    waiting = spy(monkeypatch, baselines, ["_components"])
     fit.predict(SAVED / "rows.csv").mean()
     assert not waiting
 
-    def start_and_advance(sampler, plan, data, *_):
-        shared, key = sampler.prepare(plan, data), chain_keys(0, 1)[0]
-        return sampler.advance(plan, key, 0, sampler.start(plan, key, shared), shared)
+    def start_and_advance(stepper, keys, *_):
+        return stepper.advance(keys[0], stepper.start(keys[0]), 0, 1)
 
     if family == "sbartds":
         monkeypatch.setattr(sbartds, "_sweep", stopping(sbartds._sweep))
     else:
-        monkeypatch.setattr(baseline_posterior, "rounds", stopping(start_and_advance))
+        monkeypatch.setattr(stepwise, "rounds", stopping(start_and_advance))
     with pytest.raises(Lowered):
         fit.extend(1, progress=False)
 

@@ -172,8 +172,8 @@ class Fit:
 
         Args:
             num_samples: Sweeps to add to each chain, at the same thinning and keeping every old
-                draw. None goes on as a default `fit` does: DR-BART until the monitored quantiles
-                converge or the cap on sweeps is spent again, and a baseline for its own length.
+                draw. None goes on as a default `fit` does, until the monitored quantiles
+                converge or the cap on sweeps is spent again.
             progress: Whether to show a progress bar.
         """
         return Fit(self._model, self._training, self._posterior.extend(num_samples, progress))

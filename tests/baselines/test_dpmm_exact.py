@@ -8,15 +8,15 @@ from jax import lax, nn, random
 from numpyro import handlers
 from scipy import special, stats
 
+import drbart as db
+from drbart._baselines.design import Data, Design
 from drbart._baselines.dpmm import gibbs, joint
-from drbart._baselines.method import Design
 from drbart._baselines.roots import invert_lower
-from drbart._spec.baselines import DPMMSpec
 from tests.sampler import toy
 
 ROWS, LEVELS, COMPONENTS = 7, 3, 4
 CHAINS, STEPS = 6000, 30
-SETTINGS = DPMMSpec(response="y", components=COMPONENTS, covariance_df=3, concentration_rate=1.5)
+SETTINGS = db.DPMM(response="y", components=COMPONENTS, covariance_df=3, concentration_rate=1.5)
 FIXED = {"floor": np.array([0.5, 0.3], np.float32)}
 
 
@@ -89,7 +89,7 @@ def test_sweeps_preserve_the_joint_distribution():
     def step(draw, key):
         data_key, sweep_key = random.split(key)
         x, y = simulate(data_key, draw)
-        new, _ = gibbs.sweep(sweep_key, draw, x, y, FIXED, SETTINGS)
+        new, _ = gibbs.sweep(sweep_key, draw, Data(x, y, FIXED), SETTINGS)
         return new, (summarise(draw, x, y), summarise(new, x, y))
 
     @jax.jit
@@ -133,7 +133,7 @@ def test_the_joint_and_the_conditional_are_those_of_the_normal_mixture():
     def found(draw):
         with handlers.substitute(data=draw):
             total = trace(toy.key(0), x, y)["rows"]["fn"].log_factor
-        return total, joint.mixture(draw, x, FIXED, SETTINGS).log_prob(y)
+        return total, joint.mixture(draw, x, FIXED).log_prob(y)
 
     total, conditional = found(draw)
     np.testing.assert_allclose(total, both.sum(), rtol=1e-4)

@@ -108,12 +108,25 @@ def test_a_loaded_fit_goes_on_as_if_it_had_never_stopped(fit, table, tmp_path, c
 
 
 def test_chains_do_not_go_on_from_a_state_whose_fields_were_renamed(fits, monkeypatch):
-    state = fits["psbpm"]._posterior.chains.state
+    state = fits["drgp"]._posterior.chains.states[0]
     monkeypatch.setitem(state, "stride", state["adapt_state_step_size"])
-    assert fits["psbpm"].extend(1, progress=False).idata.posterior.sizes["draw"] == 65
+    assert fits["drgp"].extend(1, progress=False).idata.posterior.sizes["draw"] == 65
     monkeypatch.delitem(state, "adapt_state_step_size")
     with pytest.raises(db.InputError, match=r"'stride'.*fit the model again"):
-        fits["psbpm"].extend(1, progress=False)
+        fits["drgp"].extend(1, progress=False)
+
+
+def test_nuts_adapts_during_the_warm_up_and_never_after(fits, table, tmp_path):
+    def step_sizes(fit):
+        return [float(state["adapt_state_step_size"]) for state in fit._posterior.chains.states]
+
+    # With this thinning, two sweeps more than the warm-up are discarded.
+    short = MODELS["drgp"].fit(table, **RUN | {"num_samples": 5}, thinning=3)
+    assert step_sizes(short) == step_sizes(fits["drgp"])
+    assert len({1.0, *step_sizes(short)}) == 3
+    short.save(tmp_path / "fit.nc")
+    run = db.load(tmp_path / "fit.nc")._posterior
+    assert run.sampler.warmup < run.chains.sweeps == run.chains.states[0]["i"] == 105
 
 
 def test_thinning_keeps_the_last_of_each_run_and_seeds_differ(fits, table):
@@ -122,7 +135,8 @@ def test_thinning_keeps_the_last_of_each_run_and_seeds_differ(fits, table):
         MODELS["dpmm"].fit(table, **RUN, **change).predict(NEW).cdf(150.0).values
         for change in ({"thinning": 3}, {"seed": 1})
     )
-    np.testing.assert_array_equal(thinned, every[:, 2::3])
+    # The runs are counted back from the last of the 64 sweeps.
+    np.testing.assert_array_equal(thinned, every[:, 3::3])
     assert not np.allclose(other, every)
     assert not np.allclose(*every)
 
@@ -178,9 +192,9 @@ def test_short_chains_warn(fits, table):
 
 def test_divergences_warn(fits):
     posterior = fits["drgp"]._posterior
-    state = posterior.chains.state | {"adapt_state_step_size": np.full(2, 50.0)}
-    reckless = replace(posterior, chains=posterior.chains._replace(state=state))
-    count = posterior.chains.stats["diverging"].sum() + 2 * 4
+    states = [own | {"adapt_state_step_size": np.array(50.0)} for own in posterior.chains.states]
+    reckless = replace(posterior, chains=replace(posterior.chains, states=states))
+    count = int(fits["drgp"].idata["sample_stats"]["diverging"].sum()) + 2 * 4
     with pytest.warns(db.ConvergenceWarning, match=f"diverged in {count} of the 136 draws"):
         reckless.extend(4, progress=False)
 

@@ -4,10 +4,9 @@ import jax
 import numpy as np
 from scipy import special, stats
 
-from drbart._baselines import drgp, psbpm
-from drbart._baselines.method import Design
+import drbart as db
+from drbart._baselines.design import Design
 from drbart._baselines.roots import inverse_root, invert_lower
-from drbart._spec.baselines import DRGPSpec, PSBPMSpec
 
 
 def test_roots_and_their_derivative_are_those_of_lapack():
@@ -29,13 +28,16 @@ def test_roots_and_their_derivative_are_those_of_lapack():
 def test_the_drgp_prior_has_the_stated_covariance_even_among_15_covariates():
     """μ is linear in standard normal coefficients, so its Jacobian is a root of that covariance."""
     rng = np.random.default_rng(0)
-    x, settings = Design(rng.uniform(-1.7, 1.7, (300, 15))), DRGPSpec(response="y")._resolved(15)
-    fixed, relevance = drgp.fix(x, rng.normal(size=300), settings), np.append([1, 0.5], [0.01] * 13)
+    x, settings = Design(rng.uniform(-1.7, 1.7, (300, 15))), db.DRGP(response="y")._resolved(15)
+    fixed, relevance = (
+        settings._constants(x, rng.normal(size=300)),
+        np.append([1, 0.5], [0.01] * 13),
+    )
     draw = {"variance": 1, "latent_slope": 0.7, "amplitude": 1.5, "latent_relevance": 0.5}
 
     def means(coefficients):
         own = draw | {"relevance": relevance, "coefficients": coefficients}
-        return drgp.mixture(own, Design(x.numbers[:20]), fixed, settings).loc[::5].ravel()
+        return settings._mixture(own, Design(x.numbers[:20]), fixed).loc[::5].ravel()
 
     at_zero, root = jax.jit(lambda at: (means(at), jax.jacfwd(means)(at)))(np.zeros((64, 11)))
     z = np.repeat(np.linspace(-3.5, 3.5, 48)[::5], 20)
@@ -52,7 +54,7 @@ def test_the_psbpm_density_is_the_stick_breaking_mixture():
     draw |= {name: rng.random(2) for name in ("slope_relevance", "weight_relevance")}
     draw |= {name: rng.random((3, 2)) for name in ("decay", "place")}
     draw |= {"height": rng.normal(size=3), "variance": rng.exponential(size=4)}
-    fixed, settings = {"low": -2, "high": 3, "floor": 0.2}, PSBPMSpec(response="y", components=4)
+    fixed, settings = {"low": -2, "high": 3, "floor": 0.2}, db.PSBPM(response="y", components=4)
 
     distances = np.abs(x[:, None] - (5 * draw["place"] - 2))
     pull = np.sum(distances * draw["decay"] * draw["weight_relevance"], axis=-1)
@@ -61,5 +63,5 @@ def test_the_psbpm_density_is_the_stick_breaking_mixture():
     lines = draw["intercept"] + (x * draw["slope_relevance"]) @ draw["slope"].T
     heights = stats.norm.pdf(y[:, None], lines, np.sqrt(draw["variance"] + 0.04))
 
-    found = jax.jit(lambda draw: psbpm.mixture(draw, Design(x), fixed, settings).log_prob(y))(draw)
+    found = jax.jit(lambda draw: settings._mixture(draw, Design(x), fixed).log_prob(y))(draw)
     np.testing.assert_allclose(found, np.log(np.sum(weights * heights, axis=1)), atol=1e-4)

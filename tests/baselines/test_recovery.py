@@ -58,7 +58,7 @@ def test_psbpm_recovers_two_lines_whose_weights_change():
         return rng.normal(np.where(first, 2 + x, -1 - 0.5 * x), np.where(first, 0.3, 0.5))
 
     data = simulate(respond, np.random.default_rng(0).uniform(-1.7, 1.7, ROWS))
-    fit = db.PSBPM(response="y").fit(data, **NUTS)
+    fit = db.PSBPM(response="y").fit(data, **GIBBS)
     check(fit, respond)
     assert relevance_ratio(fit, "slope_relevance") < 0.25
     assert relevance_ratio(fit, "weight_relevance") < 0.5

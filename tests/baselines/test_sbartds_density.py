@@ -6,17 +6,18 @@ import pytest
 from scipy import stats
 
 import drbart as db
-from drbart._baselines.method import Design
+from drbart._baselines.design import Design
 from drbart._baselines.sbartds.density import mixture, unresolved_waves
-from drbart._baselines.sbartds.inputs import bins_of, fix
+from drbart._baselines.sbartds.inputs import bins_of, constants
 from tests.sampler import toy
 from tests.trees.test_evaluate import TREES, random_forest
 
 SETTINGS, GRID = db.SBARTDS(response="y"), np.linspace(-12, 12, 4801)
 X = Design(np.random.default_rng(0).normal(size=(300, 2)).astype(np.float32))
-FIXED = fix(X, X.numbers.sum(1), SETTINGS)
+NODES = SETTINGS.quadrature_nodes
+FIXED = constants(X, X.numbers.sum(1))
 NEW = Design(X.numbers[:6])
-predicted = jax.jit(lambda draw: mixture(draw, NEW, FIXED, SETTINGS).log_prob(GRID[:, None]))
+predicted = jax.jit(lambda draw: mixture(draw, NEW, FIXED, NODES).log_prob(GRID[:, None]))
 
 
 def random_draw(seed, length_scale):
@@ -57,11 +58,11 @@ def total_variation(draw):
 def test_the_mixture_is_normalised_and_near_the_model(length_scale, most):
     draws = [random_draw(seed, length_scale) for seed in range(10)]
     assert np.mean([total_variation(draw) for draw in draws]) < most
-    assert unresolved_waves(draws[0], SETTINGS) is None
+    assert unresolved_waves(draws[0], NODES) is None
 
 
 def test_waves_too_short_for_the_nodes_are_reported():
     draw = random_draw(0, 0.04)
     assert total_variation(draw) > 0.02
-    assert "more quadrature_nodes" in unresolved_waves(draw, SETTINGS)
-    assert unresolved_waves(draw, db.SBARTDS(response="y", quadrature_nodes=512)) is None
+    assert "more quadrature_nodes" in unresolved_waves(draw, NODES)
+    assert unresolved_waves(draw, 512) is None

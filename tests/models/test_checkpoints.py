@@ -11,6 +11,7 @@ import pytest
 
 import drbart as db
 from drbart._drbart.sampler import ForestSampler
+from drbart._results.mixing import mixing
 from drbart._run import checkpoint as checkpoints
 from drbart._run.chains import named_arrays
 from drbart._run.progress import Progress
@@ -185,6 +186,35 @@ def test_a_baseline_goes_on_too(data, ctrl_c, tmp_path):
     assert 0 < model.fit(data, **settings, checkpoint=tmp_path / "run")._shape[1] < 10
     ctrl_c(400)
     assert same(model.fit(data, **settings, checkpoint=tmp_path / "run"), whole)
+
+
+@pytest.mark.slow
+def test_a_baseline_of_no_fixed_length_grows_to_its_cap_and_then_until_it_converges(
+    data, ctrl_c, tmp_path, monkeypatch, recwarn
+):
+    monkeypatch.setattr(db.DPMM, "_lengths", Lengths(100, first=500, cap=1000))
+    model, settings = db.DPMM(response="y"), {"num_chains": 2, "progress": False}
+    with pytest.warns(db.ConvergenceWarning, match="cap of 1,100 sweeps") as heard:
+        capped = model.fit(data, **settings)
+    assert len(heard) == 1
+    # The first stage has 667 sweeps a chain, so this falls in the second.
+    ctrl_c(2 * 750)
+    with pytest.warns(db.ConvergenceWarning, match="interrupted"):
+        model.fit(data, **settings, checkpoint=tmp_path / "run")
+    ctrl_c(2 * 400)
+    with pytest.warns(db.ConvergenceWarning, match="cap of 1,100 sweeps"):
+        assert same(model.fit(data, **settings, checkpoint=tmp_path / "run"), capped)
+    ctrl_c(np.inf)
+
+    capped.save(tmp_path / "fit.nc")
+    loaded = db.load(tmp_path / "fit.nc")
+    assert loaded._posterior.chains.sweeps == 1100
+    monkeypatch.setattr(db.DPMM, "_lengths", Lengths(100, first=6000, cap=200_000))
+    recwarn.clear()
+    longer = loaded.extend(progress=False)
+    assert not [own for own in recwarn if own.category is db.ConvergenceWarning]
+    assert 6000 < longer._posterior.chains.sweeps < 100_000
+    assert mixing(longer._posterior, longer._training).converged
 
 
 @pytest.mark.slow

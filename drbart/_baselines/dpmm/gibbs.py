@@ -1,66 +1,43 @@
-"""The blocked Gibbs sampler of Ishwaran and James (2001), as a NumPyro kernel."""
+"""The blocked Gibbs sampler of Ishwaran and James (2001), for `joint.model` as it stands."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn, random
-from numpyro.infer.mcmc import MCMCKernel
 
+from drbart._baselines.design import Arrays, Data, Design
 from drbart._baselines.dpmm import joint
 from drbart._baselines.dpmm.joint import effect_groups, indicators
-from drbart._baselines.method import Arrays, Design
 from drbart._baselines.roots import inverse_root, invert_lower
+from drbart._baselines.steppers import GibbsState
 from drbart._math import log_gamma
-from drbart._spec.baselines import DPMMSpec
 from drbart._xla import once
+
+if TYPE_CHECKING:
+    from drbart._baselines.dpmm import DPMM
 
 _FIRST_CLUSTERS = 12
 
 
-class State(NamedTuple):
-    z: Arrays
-    """A value for each site of the model."""
-    clusters: Array
-    """How many components held a row."""
-    rng_key: Array
-
-
-class BlockedGibbs(MCMCKernel):  # type: ignore[misc]
-    """For `joint.model` as it stands. A changed model needs another kernel, such as NUTS."""
-
-    sample_field = "z"
-
-    def init(
-        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
-    ) -> State:
-        rng_key, key = random.split(rng_key)
-        return State(*_start(key, *model_args), rng_key)
-
-    def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
-        rng_key, key = random.split(state.rng_key)
-        return State(*sweep(key, state.z, *model_args), rng_key)
-
-
-def sweep(
-    key: Array, draw: Arrays, x: Design, y: Array, fixed: Arrays, settings: DPMMSpec
-) -> tuple[Arrays, Array]:
+def sweep(key: Array, draw: Arrays, data: Data, settings: DPMM) -> GibbsState:
     """The base measure is drawn with empty components integrated out, and the order of the labels
     with all components and sticks integrated out. Both come before those are drawn afresh."""
-    keys = random.split(key, 5)
+    keys, (x, y, fixed) = random.split(key, 5), data
     labels = once(_choose, keys[0], joint.log_joint(draw, x, y, fixed))
     counts = jnp.bincount(labels, length=settings.components)
     values = _without_floor_noise(keys[1], draw, labels, x, y, fixed)
     base = _update_base(keys[2], draw, counts > 0, x, settings)
     labels = _swap_neighbours(keys[3], counts, draw["concentration"])[labels]
-    return _update_rest(keys[4], {**draw, **base}, labels, values, x, settings), jnp.sum(counts > 0)
+    draw = _update_rest(keys[4], {**draw, **base}, labels, values, x, settings)
+    return GibbsState(draw, jnp.sum(counts > 0))
 
 
-def _start(
-    key: Array, x: Design, y: Array, fixed: Arrays, settings: DPMMSpec
-) -> tuple[Arrays, Array]:
+def first_state(key: Array, data: Data, settings: DPMM) -> GibbsState:
     """Rows go to the nearest of some random ones. Clusters merge more easily than they split."""
-    seed_key, key = random.split(key)
+    (seed_key, key), (x, y, _) = random.split(key), data
     values, size = jnp.column_stack([x.numbers, y]), x.numbers.shape[1] + 1
     clusters = min(_FIRST_CLUSTERS, settings.components // 2)
     # The response counts as much as all the covariates together.
@@ -73,7 +50,8 @@ def _start(
         "tightness": jnp.full(1 + len(x.levels), 0.5, float),
         "scatter_root": jnp.eye(size) / 2,
     }
-    return _update_rest(key, base, labels, values, x, settings), jnp.asarray(clusters, int)
+    draw = _update_rest(key, base, labels, values, x, settings)
+    return GibbsState(draw, jnp.asarray(clusters, int))
 
 
 def _choose(key: Array, log_weight: Array) -> Array:
@@ -100,9 +78,7 @@ def _without_floor_noise(
     return observed - floor * noise - correction
 
 
-def _update_base(
-    key: Array, draw: Arrays, occupied: Array, x: Design, settings: DPMMSpec
-) -> Arrays:
+def _update_base(key: Array, draw: Arrays, occupied: Array, x: Design, settings: DPMM) -> Arrays:
     keys, groups = random.split(key, 3), effect_groups(x)
     root = jnp.where(occupied[:, None, None], draw["precision_root"], 0)
     precisions, size, clusters = root @ root.mT, root.shape[-1], occupied.sum()
@@ -139,7 +115,7 @@ def _swap_neighbours(key: Array, counts: Array, concentration: Array) -> Array:
 
 
 def _update_rest(
-    key: Array, draw: Arrays, labels: Array, values: Array, x: Design, settings: DPMMSpec
+    key: Array, draw: Arrays, labels: Array, values: Array, x: Design, settings: DPMM
 ) -> Arrays:
     """The components and the sticks given the labels, then the concentration given the sticks."""
     keys, member = random.split(key, 4 + len(x.levels)), nn.one_hot(labels, settings.components)

@@ -5,7 +5,10 @@ That has no categories. Here each component has its own probabilities for the le
 shifts the component's mean, as in the general location model.
 """
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,11 +17,13 @@ import numpyro.distributions as dist
 from jax import Array, nn
 from numpy.typing import NDArray
 
-from drbart._baselines.method import Arrays, Design, floor_of
+from drbart._baselines.design import Arrays, Design, floor_of
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.roots import inverse_root, invert_lower
-from drbart._spec.baselines import DPMMSpec
 from drbart._types import Floats
+
+if TYPE_CHECKING:
+    from drbart._baselines.dpmm import DPMM
 
 TIGHTNESS_SHAPE, TIGHTNESS_RATE = 1.0, 0.5
 _COVARIATE_FLOORS = 0.01, 0.3
@@ -26,7 +31,7 @@ _COVARIATE_FLOORS = 0.01, 0.3
 covariate with few values would hide that covariate altogether."""
 
 
-def model(x: Design, y: Array | None, fixed: Arrays, settings: DPMMSpec) -> Arrays:
+def model(x: Design, y: Array | None, fixed: Arrays, settings: DPMM) -> Arrays:
     """The component of each row is summed out."""
     size, groups = x.numbers.shape[1] + 1, effect_groups(x)
     df = size + settings.covariance_df
@@ -65,7 +70,7 @@ def log_joint(draw: Arrays, x: Design, y: Array, fixed: Arrays) -> Array:
     return _log_shares(draw, x) + _log_normal(whitener, residuals)
 
 
-def mixture(draw: Arrays, x: Design, fixed: Arrays, settings: DPMMSpec) -> Mixture:
+def mixture(draw: Arrays, x: Design, fixed: Arrays) -> Mixture:
     """The response is whitened last, so the rest describe x, and it describes y given x."""
     whitener, residuals = _whitened(draw, x, jnp.zeros(len(x.numbers)), fixed)
     log_weight = _log_shares(draw, x) + _log_normal(whitener[:, :-1, :-1], residuals[:, :-1])
@@ -73,12 +78,13 @@ def mixture(draw: Arrays, x: Design, fixed: Arrays, settings: DPMMSpec) -> Mixtu
     return Mixture(nn.log_softmax(log_weight, axis=0), -residuals[:, -1] * scale, scale)
 
 
-def fix(x: Design, y: Floats, settings: DPMMSpec) -> Arrays:
-    floors = [np.clip(floor_of(column), *_COVARIATE_FLOORS) for column in x.numbers.T]
+def constants(x: Design, y: Floats) -> Arrays:
+    """The floor under the standard deviation of each number, and then of the response."""
+    floors = [np.clip(floor_of(column), *_COVARIATE_FLOORS) for column in np.transpose(x.numbers)]
     return {"floor": np.array([*floors, floor_of(y)])}
 
 
-def scatter_prior(x: Design, settings: DPMMSpec) -> tuple[float, Array]:
+def scatter_prior(x: Design, settings: DPMM) -> tuple[float, Array]:
     """Degrees of freedom and scale, under which a component expects half the data's variance."""
     size = x.numbers.shape[1] + 1
     return size + 2.0, jnp.eye(size) * max(settings.covariance_df - 1, 1) / (2 * (size + 2))

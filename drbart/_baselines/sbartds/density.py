@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from drbart._baselines.method import Arrays, Design
+from drbart._baselines.design import Arrays, Design
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.sbartds.inputs import bins_of, regressors_of
-from drbart._spec.baselines import SBARTDSSpec
 from drbart._trees.heap import Heaps
 from drbart._trees.soft import Gates, each_tree
 from drbart._types import Floats
@@ -29,11 +28,12 @@ _MOST_TURN = 0.5
 """Radians that r may typically turn through between two nodes."""
 
 
-def mixture(draw: Arrays, x: Design, fixed: Arrays, settings: SBARTDSSpec) -> Mixture:
+def mixture(draw: Arrays, x: Design, fixed: Arrays, count: int) -> Mixture:
+    """The distribution of y at each row, as `count` normals."""
     mean, scale = draw["coefficients"] @ regressors_of(x, fixed), jnp.sqrt(draw["variance"])
     heaps = Heaps(*(draw[name] for name in Heaps._fields))
     values = each_tree(heaps, Gates(draw["softness"], fixed["ordered"]), bins_of(x, fixed))
-    nodes, steps = (own[:, None] for own in _grid(settings.quadrature_nodes))
+    nodes, steps = (own[:, None] for own in _grid(count))
 
     # cos(a + b) = cos a cos b - sin a sin b parts the rows from the nodes.
     frequency, phase = draw["waves"].T
@@ -52,13 +52,14 @@ def mixture(draw: Arrays, x: Design, fixed: Arrays, settings: SBARTDSSpec) -> Mi
     )
 
 
-def unresolved_waves(draws: Arrays, settings: SBARTDSSpec) -> str | None:
-    step = _grid(settings.quadrature_nodes)[1].min()
+def unresolved_waves(draws: Arrays, count: int) -> str | None:
+    """A warning, if the waves are too short for a grid of `count` nodes."""
+    step = _grid(count)[1].min()
     turn = np.median(step * np.sqrt(draws["variance"]) / draws["length_scale"])
     if turn <= _MOST_TURN:
         return None
     return (
-        f"The density has detail too fine for its {settings.quadrature_nodes} quadrature nodes, so "
+        f"The density has detail too fine for its {count} quadrature nodes, so "
         "predictions blur it. Fit again with more quadrature_nodes, or if responses are tied or "
         "have outliers, use DRBART."
     )

@@ -5,15 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from drbart._baselines.method import Arrays, Design, residual_spread
+from drbart._baselines.design import Arrays, Design, residual_spread
 from drbart._data.bins import choose_cuts
-from drbart._spec.baselines import SBARTDSSpec
 from drbart._types import Floats
 
 MAX_CUTS = 255
 
 
-def fix(x: Design, y: Floats, settings: SBARTDSSpec) -> Arrays:
+def constants(x: Design, y: Floats) -> Arrays:
     """The trees' column 0, which DR-BART has for u, is here without cuts."""
     columns = x.columns
     cuts = np.full((1 + columns.shape[1], MAX_CUTS), np.inf)

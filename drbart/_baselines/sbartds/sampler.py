@@ -1,25 +1,30 @@
 """SBART-DS's chains: their prior and start, and the room for rejected draws, which grows."""
 
+from __future__ import annotations
+
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array, random
 
-from drbart._baselines.method import Data, Plan, Record
+from drbart._baselines.design import Data
 from drbart._baselines.sbartds import gibbs
 from drbart._baselines.sbartds.attempts import CHUNK, TILE
 from drbart._baselines.sbartds.inputs import bins_of, regressors_of
 from drbart._baselines.sbartds.state import Prior, State, Table
 from drbart._errors import InputError
 from drbart._machine import check_memory
-from drbart._spec.baselines import SBARTDSSpec
+from drbart._run.stepwise import Record
 from drbart._trees.forest import ForestPrior, flat_forest
 from drbart._trees.heap import NO_SPLIT
 from drbart._trees.soft import Gates
 from drbart._xla import HostOrDevice, fused_jit
+
+if TYPE_CHECKING:
+    from drbart._baselines.sbartds import SBARTDS
 
 _FIRST_ROOM, _MOST_ROOM = 3, 500
 """Tiles of attempts for each row."""
@@ -37,19 +42,28 @@ class Chain(NamedTuple):
     room: HostOrDevice
 
 
-class RejectionSampler:
-    def prepare(self, plan: Plan, data: Data) -> Shared:
+class RejectionSampler(NamedTuple):
+    """SBART-DS's `Stepper`."""
+
+    settings: SBARTDS
+    shared: Shared
+    block: int = 5
+    foreign: bool = False
+
+    @classmethod
+    def bind(cls, settings: SBARTDS, data: Data) -> Self:
         x, y, fixed = jax.device_put(data)
         last_bin = np.isfinite(data.fixed["cuts"]).sum(1, dtype=np.int32)
         table = Table(y, regressors_of(x, fixed), bins_of(x, fixed), jax.device_put(last_bin))
-        prior = _prior(plan.settings, last_bin > 0, data.fixed["guess"])
-        return Shared(jax.device_put(prior), table, fixed["ordered"], bool(last_bin.any()))
+        prior = _prior(settings, last_bin > 0, data.fixed["guess"])
+        shared = Shared(jax.device_put(prior), table, fixed["ordered"], bool(last_bin.any()))
+        return cls(settings, shared)
 
-    def start(self, plan: Plan, key: Array, shared: Shared) -> Chain:
+    def start(self, key: Array) -> Chain:
         """At the least-squares fit, with flat trees, and waves from their prior."""
+        settings, shared = self.settings, self.shared
         rng = np.random.default_rng(np.asarray(random.key_data(key)))
-        (prior, table), settings = jax.device_get(shared[:2]), plan.settings
-        trees = settings.trees
+        (prior, table), trees = jax.device_get(shared[:2]), settings.trees
         gates = Gates(_real(np.full((trees, 2), settings.softness)), shared.ordered)
         forest = flat_forest(trees, prior.forest, np.uint8, gates)
         waves = rng.normal(0, 1 / settings.length_scale, trees), rng.uniform(0, 2 * math.pi, trees)
@@ -58,23 +72,21 @@ class RejectionSampler:
         room = max(1 << (_FIRST_ROOM * len(table.y) - 1).bit_length(), CHUNK)
         return Chain(State(forest, *map(_real, rest)), np.asarray(room))
 
-    def advance(
-        self, plan: Plan, key: Array, step: int, chain: Chain, shared: Shared
-    ) -> tuple[Chain, Record]:
+    def advance(self, key: Array, chain: Chain, start: int, stop: int, /) -> tuple[Chain, Record]:
         """A sweep that runs out of room is made again with more, from the same random numbers."""
-        state, room, stop = chain.state, int(chain.room), step + plan.stride
+        shared, state, room, step = self.shared, chain.state, int(chain.room), start
         while step < stop:
             new, attempts, complete = _sweep(key, step, state, *shared[:2], shared.sparse, room)
             if complete:
                 state, step = new, step + 1
             else:
-                room = _more_room(room, plan.settings, shared.table)
+                room = _more_room(room, self.settings, shared.table)
         state = jax.device_get(state)
         stats = {
             "attempts_per_row": np.asarray(attempts) / len(shared.table.y),
             "leaves": 1 + np.mean(np.sum(state.forest.heaps.feature != NO_SPLIT, 1)),
         }
-        return Chain(state, np.asarray(room)), (_draw(state), stats)
+        return Chain(state, np.asarray(room)), Record(_draw(state), stats)
 
 
 @partial(fused_jit, static=["sparse", "room"])
@@ -84,7 +96,7 @@ def _sweep(
     return gibbs.sweep(random.fold_in(key, step), state, prior, table, sparse, room)
 
 
-def _more_room(room: int, settings: SBARTDSSpec, table: Table) -> int:
+def _more_room(room: int, settings: SBARTDS, table: Table) -> int:
     if room >= _MOST_ROOM * len(table.y):
         raise InputError(
             f"SBARTDS now rejects over {_MOST_ROOM * TILE:,} draws for each row: its normal "
@@ -95,7 +107,7 @@ def _more_room(room: int, settings: SBARTDSSpec, table: Table) -> int:
     return 2 * room
 
 
-def _prior(settings: SBARTDSSpec, usable: HostOrDevice, guess: HostOrDevice) -> Prior:
+def _prior(settings: SBARTDS, usable: HostOrDevice, guess: HostOrDevice) -> Prior:
     depth = np.arange(settings.max_depth + 1)
     forest = ForestPrior(
         split_probability=_real(0.95 / (1 + depth) ** 2 * (depth < depth[-1])),

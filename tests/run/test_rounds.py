@@ -1,8 +1,13 @@
+"""Both ways to carry out a schedule, on random walks."""
+
+from typing import NamedTuple
+
 import jax
 import numpy as np
 import pytest
 from jax import lax, random
 
+from drbart._run import stepwise
 from drbart._run.compiled import Program, Runner
 from drbart._run.devices import in_step
 from drbart._run.progress import Progress
@@ -36,6 +41,35 @@ def test_draws_do_not_depend_on_the_method_or_the_blocks(method, block):
         assert [draw for own in rounds for draw in own.draws[chain]] == [(p, 3) for p in path[7::3]]
         for own, count in zip(rounds, made, strict=True):
             assert own.states is None or own.states()[chain] == path[count - 1]
+
+
+class Counter(NamedTuple):
+    """A stepper whose state is the sum of its sweeps' numbers. It diverges in sweeps 5 and 13."""
+
+    block: int
+    foreign: bool = False
+
+    def start(self, key):
+        return {"total": np.int64(0)}
+
+    def advance(self, key, state, start, stop):
+        assert 0 < stop - start <= self.block
+        state = {"total": state["total"] + sum(range(start, stop))}
+        return state, stepwise.Record(
+            state, {"diverging": np.isin([5, 13], range(start, stop)).any()}
+        )
+
+
+@pytest.mark.parametrize("block", [1, 2, 500])
+def test_a_stepper_goes_on_from_its_saved_state_and_reports_every_divergence_after_warm_up(block):
+    saved = [{"total": np.int64(1000)}]
+    rounds = list(stepwise.rounds(Counter(block), KEYS[:1], saved, Schedule(4, 5, 3, 3)))
+    draws = [draw for own in rounds for draw in own.draws[0]]
+    assert [own.values["total"] for own in draws] == [1000 + sum(range(4, n)) for n in (12, 15, 18)]
+    assert [own.stats["diverging"] for own in draws] == [False, True, False]
+    made = np.cumsum([own.sweeps for own in rounds])
+    assert [own.states is not None for own in rounds] == list((made <= 5) | (made % 3 == 2))
+    assert rounds[-1].states() == [draws[-1].values]
 
 
 def test_a_failure_in_one_thread_is_raised_and_stops_the_others():

@@ -1,1 +1,0 @@
-"""The public model classes: a declaration that can be fitted, and loading by family."""
