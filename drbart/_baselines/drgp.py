@@ -56,7 +56,7 @@ class DRGP(NumPyroBaseline):
     bandwidth_fraction: Moderate = 0.25
     bandwidth_df: Moderate = 3.0
 
-    _lengths = Lengths(warmup=200, first=300, cap=6000)
+    _lengths = Lengths(warmup=200, first=300, cap=3000)
 
     def _formula(self) -> str:
         return self._page(

@@ -39,7 +39,7 @@ class DPMM(NumPyroBaseline):
     concentration_rate: Moderate = 1.0
     covariance_df: Annotated[Number, Field(ge=1, le=1e3)] = 2.0
 
-    _lengths = Lengths(warmup=2000, first=8000, cap=200_000)
+    _lengths = Lengths(warmup=2000, first=8000, cap=300_000)
 
     def _formula(self) -> str:
         df = self.covariance_df
