@@ -12,9 +12,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from drbart._data.decode import decode_training
 from drbart._data.new_rows import FAR_OUTSIDE
-from drbart._data.training import MIN_ROWS, Training, read_training, rows_to_fit
+from drbart._data.training import MIN_ROWS, Training, decode_training, read_training, rows_to_fit
 from drbart._errors import (
     DataWarning,
     InputError,

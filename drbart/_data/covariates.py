@@ -1,37 +1,51 @@
-"""Covariates as a matrix of numbers: what each column is, and new rows matched to that."""
+"""Covariates as a matrix of numbers, with NaN for a missing value.
+
+A codebook records what each column was in the training rows. New rows are coded by the same
+codebook, and a coded column can be turned back into categories, dates or durations.
+"""
 
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
+import pandas as pd
+from jaxtyping import Bool, Float, Int
 
-from drbart._data.numbers import checked
 from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._tables.column import Column, Kind
 from drbart._tables.sheet import Sheet
-from drbart._types import Floats
 
 MAX_COVARIATES = 30_000
 MAX_LEVELS = 50_000
 
+_LARGEST = 1e150
+"""The largest size that a value may have. The squares of larger ones overflow."""
+
 _IDENTIFIER_SHARE = 0.9
+"""A column may hold identifiers if it has at least this many distinct values for each row."""
+
 _IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|key|index|rownames?|serial)$|^id[\W_]|^unnamed)|[a-z](Id|ID)$"
 )
+
 _GOLDEN = (5**0.5 - 1) / 2
+"""The golden ratio. Modulo one, any run of its multiples is spread evenly from 0 to 1."""
 
 
 class Covariate(NamedTuple):
-    """A category's value is its position in `levels`. An "unused" column is zero throughout."""
+    """One entry of a codebook: what a column is, and so what its numbers mean.
+
+    A category is coded as its position in `levels`, and a date or a duration in seconds. An
+    "unused" column is zero throughout.
+    """
 
     name: str
     kind: Kind | Literal["unused"]
     levels: tuple[str, ...] = ()
     gaps: bool = False
-    """Whether any training row lacks it."""
+    """Whether it has missing values in the training rows."""
 
 
 Codebook = tuple[Covariate, ...]
@@ -39,34 +53,35 @@ Codebook = tuple[Covariate, ...]
 
 @dataclass(frozen=True)
 class Covariates:
-    """Rows to predict at.
+    """The coded covariates of the rows to predict at.
 
-    Where a row has a level or a gap that the fit never saw, each draw borrows the value of another
-    training row. The draws together then average over that covariate.
+    A row may have a new level, or a missing value in a column that had none in fitting. Each draw
+    then borrows that value from a different training row, so the draws together average over it.
     """
 
-    values: Floats
-    """(row, covariate), with NaN for a gap."""
-    unseen: NDArray[np.bool_] | None = None
-    donors: Floats | None = None
-    varying: Mapping[int, Floats] = field(default_factory=dict)
-    """(draw, row), for the position of each covariate that differs from draw to draw."""
+    values: Float[np.ndarray, "row covariate"]
+    unseen: Bool[np.ndarray, "row covariate"] | None = None
+    """Which values must be borrowed, or None if none must."""
+    donors: Float[np.ndarray, "donor covariate"] | None = None
+    """The training rows that they are borrowed from."""
+    varying: Mapping[int, Float[np.ndarray, "draw row"]] = field(default_factory=dict)
+    """The covariates that differ from draw to draw, each under its position in the codebook."""
 
-    def __getitem__(self, rows: NDArray[np.intp]) -> Self:
+    def __getitem__(self, rows: Int[np.ndarray, "chosen"]) -> Self:
         unseen = None if self.unseen is None else self.unseen[rows]
         varying = {position: column[:, rows] for position, column in self.varying.items()}
         return type(self)(self.values[rows], unseen, self.donors, varying)
 
-    def distinct(self) -> tuple[Self, NDArray[np.intp]]:
-        """Without repeated rows, and where each row went."""
+    def distinct(self) -> tuple[Self, Int[np.ndarray, "row"]]:
+        """The distinct rows, and the position of each original row among them."""
         if self.varying or not self.values.size:
             return self, np.arange(len(self.values))
         keys = np.nan_to_num(self.values, nan=np.inf, posinf=np.inf)
         _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0)
         return self[first], which
 
-    def under(self, draws: slice, rows: slice) -> Floats:
-        """(draw, row, covariate), with a single draw if all have the same."""
+    def under(self, draws: slice, rows: slice) -> Float[np.ndarray, "#draw row covariate"]:
+        """The values of these rows under these draws. If no value varies, one draw serves all."""
         values = self.values[None, rows]
         if self.unseen is not None and self.donors is not None and self.unseen[rows].any():
             spread = np.arange(draws.start, draws.stop) * _GOLDEN % 1
@@ -80,9 +95,12 @@ class Covariates:
 
 
 def learn_covariates(
-    sheet: Sheet, names: Sequence[str], categorical: Collection[str], rows: NDArray[np.intp]
-) -> tuple[Codebook, Floats]:
-    """What each column is in these training rows, and their values (row, covariate)."""
+    sheet: Sheet,
+    names: Sequence[str],
+    categorical: Collection[str],
+    rows: Int[np.ndarray, "chosen"],
+) -> tuple[Codebook, Float[np.ndarray, "chosen covariate"]]:
+    """The codebook of the named columns in these training rows, and the rows' coded values."""
     if len(names) > MAX_COVARIATES:
         raise InputError(
             f"There are {len(names):,} covariates, and the limit is {MAX_COVARIATES:,}. List fewer."
@@ -90,7 +108,7 @@ def learn_covariates(
     codebook, matrix, remarks = [], np.zeros((len(rows), len(names))), []
     for position, name in enumerate(names):
         column = sheet.read(name, "category" if name in categorical else None)
-        column = _within(column._replace(values=checked(sheet, name, column.values)), rows)
+        column = _within(column._replace(values=checked_numbers(sheet, name, column.values)), rows)
         if reason := _why_unused(column):
             remarks.append(f"Column {name!r} {reason}, so it is not used.")
             codebook.append(Covariate(name, "unused"))
@@ -100,7 +118,7 @@ def learn_covariates(
                 f"Column {name!r} has {len(column.levels):,} levels, and the limit is "
                 f"{MAX_LEVELS:,}. Merge the rare ones, or leave it out by listing the covariates."
             )
-        if _numbers_its_rows(name, column):
+        if _looks_like_row_numbers(name, column):
             remarks.append(f"Column {name!r} looks like identifiers, but is used as a number.")
         gaps = bool(np.isnan(column.values).any())
         codebook.append(Covariate(name, column.kind, column.levels, gaps))
@@ -111,23 +129,28 @@ def learn_covariates(
 
 
 def match_covariates(
-    sheet: Sheet, codebook: Codebook, donors: Floats, rows: NDArray[np.intp] | slice = slice(None)
+    sheet: Sheet,
+    codebook: Codebook,
+    donors: Float[np.ndarray, "donor covariate"],
+    rows: Int[np.ndarray, "chosen"] | slice = slice(None),
 ) -> Covariates:
-    """These rows of a new table in a fit's terms, with one warning for all that it never saw."""
+    """These rows of a new table, coded as in fitting. One warning covers all the unseen values."""
     matrix = np.zeros((len(sheet.index[rows]), len(codebook)))
     unseen, remarks = np.zeros(matrix.shape, bool), []
     for position, (name, kind, levels, gaps) in enumerate(codebook):
         if kind == "unused":
             continue
         column = sheet.read(name, kind, levels)
-        values = matrix[:, position] = checked(sheet, name, column.values)[rows]
-        novel, gap = (values >= len(levels)) & bool(levels), np.isnan(values) & (not gaps)
+        values = matrix[:, position] = checked_numbers(sheet, name, column.values)[rows]
+        novel, missing = (values >= len(levels)) & bool(levels), np.isnan(values) & (not gaps)
         if novel.any():
             found = listing((column.levels[int(code)] for code in np.unique(values[novel])), 5)
             remarks.append(f"Column {name!r} has new levels in {_rows(novel)} ({found}).")
-        if gap.any():
-            remarks.append(f"Column {name!r} is missing in {_rows(gap)}, and never was in fitting.")
-        unseen[:, position] = novel | gap
+        if missing.any():
+            remarks.append(
+                f"Column {name!r} is missing in {_rows(missing)}, and never was in fitting."
+            )
+        unseen[:, position] = novel | missing
     if not remarks:
         return Covariates(matrix)
     outcome = "Those predictions average over the values that the training rows had."
@@ -135,7 +158,28 @@ def match_covariates(
     return Covariates(matrix, unseen, donors)
 
 
-def _within(column: Column, rows: NDArray[np.intp]) -> Column:
+def decode_column(covariate: Covariate, values: Float[np.ndarray, "row"]) -> Any:
+    """A coded column as an array of its own type. A new level comes back as a missing value."""
+    if covariate.levels:
+        codes = np.where(values < len(covariate.levels), values, -1).astype(int)
+        return pd.Categorical.from_codes(codes, covariate.levels, covariate.kind == "ordered")
+    if covariate.kind in ("date", "duration"):
+        unit = "datetime64[us]" if covariate.kind == "date" else "timedelta64[us]"
+        ticks = np.round(np.nan_to_num(values) * 1e6).astype(np.int64).view(unit)
+        return np.where(np.isnan(values), np.array("NaT", unit), ticks)
+    return values
+
+
+def checked_numbers(
+    sheet: Sheet, name: str, values: Float[np.ndarray, "row"]
+) -> Float[np.ndarray, "row"]:
+    """A column's values, after refusing any that are infinite or too large to square."""
+    sheet.refuse(name, np.isinf(values), "infinite", "Correct them, or leave those cells empty.")
+    sheet.refuse(name, np.abs(values) > _LARGEST, "beyond ±1e150", "Correct or rescale them.")
+    return values
+
+
+def _within(column: Column, rows: Int[np.ndarray, "chosen"]) -> Column:
     """These rows of a column. A category keeps only the levels that occur in them."""
     values = column.values[rows]
     if column.kind != "category":
@@ -146,6 +190,7 @@ def _within(column: Column, rows: NDArray[np.intp]) -> Column:
 
 
 def _why_unused(column: Column) -> str | None:
+    """The reason to leave a column out of the model, or None if it can be used."""
     present = np.count_nonzero(~np.isnan(column.values))
     if not present:
         return "is empty"
@@ -154,19 +199,22 @@ def _why_unused(column: Column) -> str | None:
     return None
 
 
-def _numbers_its_rows(name: str, column: Column) -> bool:
-    """Distinct whole numbers may well be a count or a year, so the name has to agree."""
+def _looks_like_row_numbers(name: str, column: Column) -> bool:
+    """Whether a numeric column looks like identifiers, by both its values and its name.
+
+    The values alone are not enough, since distinct whole numbers may be counts or years.
+    """
     if column.kind != "number" or not _IDENTIFIER_NAME.search(name):
         return False
     values = column.values
-    return bool(np.all(values % 1 == 0)) and len(np.unique(values)) >= _IDENTIFIER_SHARE * len(
-        values
-    )
+    whole = bool(np.all(values % 1 == 0))
+    return whole and len(np.unique(values)) >= _IDENTIFIER_SHARE * len(values)
 
 
-def _rows(which: NDArray[np.bool_]) -> str:
+def _rows(which: Bool[np.ndarray, "row"]) -> str:
     return counted(np.count_nonzero(which), "row")
 
 
 def first_remarks(remarks: list[str], most: int = 6) -> str:
+    """The first few sentences of a warning, followed by a count of the rest."""
     return " ".join(remarks[:most]) + f" And {len(remarks) - most:,} more." * (len(remarks) > most)

@@ -3,30 +3,35 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from numpy.typing import NDArray
+from jaxtyping import Float, Int
 
 from drbart._data.covariates import Codebook, Covariate
-from drbart._types import Floats
 
 _HUBER_ROUNDS, _HUBER_CORNER = 20, 1.345
+"""The number of reweightings, and the standardised residual at which Huber's loss turns linear."""
+
 _ROWS_A_COLUMN, _MOST_OTHERS = 5, 100
+"""A robust fit adjusts for other columns only with this many rows for each, and for this many."""
 
 
 class LevelEffects(NamedTuple):
     """The posterior of each level's effect in a one-way random-effects model."""
 
-    mean: Floats
-    spread: Floats
+    mean: Float[np.ndarray, "level"]
+    spread: Float[np.ndarray, "level"]
+    """The posterior standard deviation."""
 
 
 class LeastSquares(NamedTuple):
-    trend: Floats
-    residuals: Floats
+    """A linear fit of the response, in which the levels of categories have random effects."""
+
+    trend: Float[np.ndarray, "row"]
+    """The fitted values, less the mean of the response."""
+    residuals: Float[np.ndarray, "row"]
     spread: float
     """The residual standard deviation; where the fit is exact, that of the response itself."""
     effects: dict[int, LevelEffects]
-    """By covariate, for those with `has_orderings`."""
+    """The effects of each category that `has_orderings`, under its position in the codebook."""
 
 
 def level_count(covariate: Covariate) -> int:
@@ -34,25 +39,33 @@ def level_count(covariate: Covariate) -> int:
     return len(covariate.levels) + covariate.gaps
 
 
-def level_codes(covariate: Covariate, values: Floats) -> NDArray[np.intp]:
+def level_codes(covariate: Covariate, values: Float[np.ndarray, "*row"]) -> Int[np.ndarray, "*row"]:
+    """Each row's level as a whole number. A missing value has the code after the last level's."""
     return np.where(np.isnan(values), len(covariate.levels), values).astype(np.intp)
 
 
 def has_orderings(covariate: Covariate) -> bool:
-    """Whether the order of its levels is unknown and matters. Two levels are as good as numbers."""
+    """Whether the trees must learn an order for a covariate's levels.
+
+    They must for an unordered category, unless it has two levels, which only split in one way.
+    """
     return covariate.kind == "category" and level_count(covariate) > 2
 
 
 def centred(columns: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row column"]:
-    """Columns with a mean of zero and a greatest size of one. A missing value is at the mean."""
+    """The columns, centred and scaled to lie within ±1. A missing value is put at the mean."""
     x = columns - np.nansum(columns, 0) / np.maximum(np.count_nonzero(~np.isnan(columns), 0), 1)
     x[np.isnan(x)] = 0
     x /= np.maximum(np.abs(x).max(0), np.finfo(float).tiny)
     return x
 
 
-def least_squares(codebook: Codebook, covariates: Floats, response: Floats) -> LeastSquares:
-    """A fit of the numbers by least squares, and then of each category to what is left."""
+def least_squares(
+    codebook: Codebook,
+    covariates: Float[np.ndarray, "row covariate"],
+    response: Float[np.ndarray, "row"],
+) -> LeastSquares:
+    """A least-squares fit of the numeric columns, then of each category to the residuals."""
     categories = [j for j, covariate in enumerate(codebook) if has_orderings(covariate)]
     x = centred(np.delete(covariates, categories, axis=1))
     y = response - response.mean()
@@ -94,8 +107,10 @@ def robust_regression(
     return coefficients[:count], float(spread)
 
 
-def level_effects(codes: NDArray[np.intp], levels: int, values: Floats) -> LevelEffects:
-    """The variances within and between levels are estimated by moments."""
+def level_effects(
+    codes: Int[np.ndarray, "row"], levels: int, values: Float[np.ndarray, "row"]
+) -> LevelEffects:
+    """The levels' shrunken effects. The variances within and between levels come from moments."""
     values, counts = values - values.mean(), np.bincount(codes, minlength=levels)
     means = np.bincount(codes, values, levels) / np.maximum(counts, 1)
     freedom = max(len(values) - int(np.count_nonzero(counts)), 1)

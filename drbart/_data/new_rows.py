@@ -1,30 +1,32 @@
-"""A table to predict or score, set beside the training rows: its notation and its range."""
+"""A table to predict or score: reading it as in fitting, and warning of extrapolation."""
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from drbart._data.covariates import Covariate, first_remarks
-from drbart._data.decode import decode_column
+from drbart._data.covariates import Covariate, decode_column, first_remarks
 from drbart._data.training import Training
 from drbart._errors import DataWarning, counted, warn
 from drbart._tables.column import UNRECORDED
 from drbart._tables.sheet import Sheet, Table, open_table
-from drbart._types import Floats
 
 FAR_OUTSIDE = "far outside the training range"
 
 _TAIL_VALUES = 10
+"""How many of a covariate's greatest values are used to judge the length of its tail."""
+
 _MOST_RANGES = 20
+"""A new value this many training ranges beyond the training values always draws a warning."""
 
 
 def open_new_table(data: Table, training: Training) -> Sheet:
-    """Text that can be read in two ways, such as 1.200 or 58:30, means what it did in fitting."""
+    """The new table, in which ambiguous text, such as 1.200 or 58:30, is read as in fitting."""
     expected = dict.fromkeys(training.covariate_names, UNRECORDED)
     return open_table(data, {**expected, **training.notations})
 
 
-def warn_of_extrapolation(values: Floats, training: Training) -> None:
-    """One warning for all the covariates in which new rows (row, covariate) lie far outside."""
+def warn_of_extrapolation(values: Float[np.ndarray, "row covariate"], training: Training) -> None:
+    """Give one warning for all the covariates in which new rows lie far outside the old ones."""
     remarks = []
     for covariate, new, seen in zip(
         training.codebook, values.T, training.covariates.T, strict=True
@@ -36,7 +38,7 @@ def warn_of_extrapolation(values: Floats, training: Training) -> None:
         seen = seen[~np.isnan(seen)]
         if not len(seen) or not np.any((new < seen.min()) | (new > seen.max())):
             continue
-        far = new[(new > _reach(seen)) | (new < -_reach(-seen))]
+        far = new[(new > _plausible_maximum(seen)) | (new < -_plausible_maximum(-seen))]
         if len(far):
             low, high, first = (_shown(covariate, v) for v in (seen.min(), seen.max(), far[0]))
             remarks.append(
@@ -51,7 +53,7 @@ def warn_of_extrapolation(values: Floats, training: Training) -> None:
         )
 
 
-def _reach(values: Floats) -> float:
+def _plausible_maximum(values: Float[np.ndarray, "row"]) -> float:
     """The greatest value that another row from the same source could well have.
 
     It is half a range above the greatest value, and further if the values are few or their upper
@@ -72,6 +74,7 @@ def _reach(values: Floats) -> float:
 
 
 def _shown(covariate: Covariate, value: float) -> str:
+    """A coded number, date or duration as a message shows it."""
     if covariate.kind == "number":
         return f"{value:g}"
     (time,) = pd.Series(decode_column(covariate, np.array([value])))

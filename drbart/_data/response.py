@@ -1,21 +1,21 @@
 """What is known of each row's response: its value, perhaps rounded, or bounds on it."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Int
 
-from drbart._data.numbers import checked
+from drbart._data.covariates import checked_numbers
 from drbart._data.transform import Transform, transform_of
 from drbart._data.wild import typical_range
 from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._spec.model import Censoring, ModelSpec
 from drbart._tables.sheet import Sheet
 from drbart._tables.times import is_date
-from drbart._types import Floats
 
 _LIMIT = re.compile(
     r"(?:[<>≤≥]|(?:less|more|greater) than|below|above|under|over).*"
@@ -26,43 +26,54 @@ _LIMIT = re.compile(
 """How people write a value that is known only by its bounds: <0.006, 100+, 10-20 or ND."""
 
 _OPEN_ENDED = 2
-"""A bracket counts as open where it goes this many times the responses' range beyond them."""
+"""A censoring interval counts as open-ended if a bound lies beyond the typical responses by this
+many times their range."""
 
 
 @dataclass(frozen=True)
 class Response:
-    """In the user's units. `lower` and `upper` are the recorded value, unless a row is censored."""
+    """The response of each row, in the user's units.
 
-    lower: Floats
-    upper: Floats
+    `lower` and `upper` are both the recorded value, or a censored row's bounds, which may be
+    infinite.
+    """
+
+    lower: Float[np.ndarray, "row"]
+    upper: Float[np.ndarray, "row"]
     resolution: float | None = None
+    """The step that the recorded values are rounded to, or None if they are exact."""
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(
+        self, rows: Int[np.ndarray, "chosen"] | Bool[np.ndarray, "row"] | slice
+    ) -> Self:
         return replace(self, lower=self.lower[rows], upper=self.upper[rows])
 
     @property
-    def censored(self) -> NDArray[np.bool_]:
+    def censored(self) -> Bool[np.ndarray, "row"]:
         return self.lower < self.upper
 
     @property
-    def known(self) -> NDArray[np.bool_]:
+    def known(self) -> Bool[np.ndarray, "row"]:
         """Which rows have a value or a bound."""
         return np.isfinite(self.lower) | np.isfinite(self.upper)
 
     @property
-    def observed(self) -> Floats:
+    def observed(self) -> Float[np.ndarray, "observed"]:
         """The values of the rows that are not censored."""
         return self.lower[~self.censored]
 
-    def interval(self) -> tuple[Floats, Floats]:
-        """Where each true response lies."""
+    def interval(self) -> tuple[Float[np.ndarray, "row"], Float[np.ndarray, "row"]]:
+        """The ends of the interval that holds each true response, after rounding or censoring."""
         half = np.where(self.censored, 0, (self.resolution or 0) / 2)
         return self.lower - half, self.upper + half
 
-    def telling_bounds(self, transform: Transform) -> tuple[Floats, Floats]:
-        """The modelled bounds, with those made infinite that only close an open-ended bracket.
+    def telling_bounds(
+        self, transform: Transform
+    ) -> tuple[Float[np.ndarray, "row"], Float[np.ndarray, "row"]]:
+        """The bounds on the modelled scale, with any that is only a placeholder made infinite.
 
-        Such a bound, like 999999 above the top bracket, is far beyond where any row must lie.
+        A placeholder, such as 999999 at the top of the highest income bracket, lies far beyond the
+        responses. Taken at its word, it would inflate their range.
         """
         lower, upper = transform.forward(self.lower), transform.forward(self.upper)
         closed = self.censored & np.isfinite(lower) & np.isfinite(upper)
@@ -79,8 +90,11 @@ class Response:
             np.where(closed & (upper > high + reach), np.inf, upper),
         )
 
-    def stand_in(self, transform: Transform) -> Floats:
-        """One modelled value a row, for rough summaries: a censored row's bound, or its middle."""
+    def stand_in(self, transform: Transform) -> Float[np.ndarray, "row"]:
+        """One value for each row on the modelled scale, for rough summaries.
+
+        A censored row gets the middle of its interval, or its bound if it has only one.
+        """
         lower, upper = self.telling_bounds(transform)
         lower = np.where(np.isfinite(lower), lower, upper)
         middle = lower / 2 + np.where(np.isfinite(upper), upper, lower) / 2
@@ -89,7 +103,7 @@ class Response:
 
 
 def read_response(sheet: Sheet, model: ModelSpec, censoring: Censoring | None) -> Response:
-    """For every row of the table. One with neither a value nor a bound is unbounded."""
+    """The response of every row of a table. A row with no value and no bound is unbounded."""
     names = (censoring.lower, censoring.upper) if censoring else (None, None)
     lower, upper = (_bound(sheet, *pair) for pair in zip(names, (-np.inf, np.inf), strict=True))
     if names[0] is not None and names[1] is not None:
@@ -102,9 +116,12 @@ def read_response(sheet: Sheet, model: ModelSpec, censoring: Censoring | None) -
 
 
 def known_rows(
-    response: Response, model: ModelSpec, absent: NDArray[np.bool_] | np.bool_ = np.False_
-) -> NDArray[np.intp]:
-    """The rows that say anything of the response. A warning counts the others, unless `absent`."""
+    response: Response, model: ModelSpec, absent: Bool[np.ndarray, "row"] | np.bool_ = np.False_
+) -> Int[np.ndarray, "known"]:
+    """The positions of the rows that have a value or a bound.
+
+    A warning counts the other rows, except those that are `absent` because their weight is zero.
+    """
     unknown = np.flatnonzero(~response.known & ~absent)
     what = f"no value of {model.response!r}" + " and no bound" * (model.censoring is not None)
     if len(unknown) and not response.known.any():
@@ -119,7 +136,7 @@ def known_rows(
 
 
 def check_range(sheet: Sheet, response: Response, model: ModelSpec) -> None:
-    """Refuse a row that the transform gives no probability."""
+    """Refuse a row whose response must lie outside the domain of the transform."""
     transform = transform_of(model)
     fault, remedy = "zero or negative", 'Remove those rows, or use transform="asinh".'
     if model.bounds is not None:
@@ -135,7 +152,7 @@ def check_range(sheet: Sheet, response: Response, model: ModelSpec) -> None:
 
 
 def check_variety(response: Response, transform: Transform, name: str) -> None:
-    """Refuse responses that say nothing of a density."""
+    """Refuse a response that is constant, binary, or censored on one side in every row."""
     lower, upper = transform.forward(response.lower), transform.forward(response.upper)
     if np.isinf(lower).all() or np.isinf(upper).all():
         raise InputError(
@@ -154,12 +171,12 @@ def check_variety(response: Response, transform: Transform, name: str) -> None:
         raise InputError(f"The response {name!r} varies by less than 1e-150. Rescale it.")
 
 
-def _values(sheet: Sheet, name: str, bounded: NDArray[np.bool_]) -> Floats:
-    """A row with a bound does not use its value, so that may be text such as <0.006."""
+def _values(sheet: Sheet, name: str, bounded: Bool[np.ndarray, "row"]) -> Float[np.ndarray, "row"]:
+    """The response column as numbers. A row with a bound may hold text there, such as <0.006."""
     with suppress(InputError):
-        return checked(sheet, name, sheet.read(name, "number").values)
+        return checked_numbers(sheet, name, sheet.read(name, "number").values)
     try:
-        return checked(sheet, name, sheet.read(name, "number", skip=bounded).values)
+        return checked_numbers(sheet, name, sheet.read(name, "number", skip=bounded).values)
     except InputError:
         if name in sheet.names and len(levels := sheet.read(name, "category").levels) == 2:
             raise _not_a_classifier(name, levels) from None
@@ -173,8 +190,9 @@ def _values(sheet: Sheet, name: str, bounded: NDArray[np.bool_]) -> Floats:
 
 
 def _refuse_limits(
-    sheet: Sheet, name: str, remedy: str, skip: NDArray[np.bool_] | None = None
+    sheet: Sheet, name: str, remedy: str, skip: Bool[np.ndarray, "row"] | None = None
 ) -> None:
+    """Refuse the cells of a column that are written as a limit, if there are any."""
     texts = sheet.read(name, "category", skip=skip)
     limits = [
         i for i, level in enumerate(texts.levels) if _LIMIT.fullmatch(level) and not is_date(level)
@@ -182,7 +200,8 @@ def _refuse_limits(
     sheet.refuse(name, np.isin(texts.values, limits), "a limit and not a number", remedy)
 
 
-def _bound(sheet: Sheet, name: str | None, none: float) -> Floats:
+def _bound(sheet: Sheet, name: str | None, none: float) -> Float[np.ndarray, "row"]:
+    """A column of bounds, with the infinite value `none` in the rows that have no bound."""
     if name is None:
         return np.full(len(sheet), none)
     try:
@@ -190,11 +209,11 @@ def _bound(sheet: Sheet, name: str | None, none: float) -> Floats:
     except InputError:
         _refuse_limits(sheet, name, "Write the number alone in a column of bounds.")
         raise
-    values = checked(sheet, name, np.where(values == none, np.nan, values))
+    values = checked_numbers(sheet, name, np.where(values == none, np.nan, values))
     return np.where(np.isnan(values), none, values)
 
 
-def _not_a_classifier(name: str, values: Any) -> InputError:
+def _not_a_classifier(name: str, values: Sequence[str]) -> InputError:
     return InputError(
         f"The response {name!r} has only two values ({listing(values)}). drbart estimates the "
         "density of a number, and is not a classifier. Use one for this, such as probit BART."

@@ -1,30 +1,35 @@
 """How the trees see a table: covariates as bins, the modelled response centred and scaled."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from drbart._data.bins import Binning
 from drbart._data.covariates import Codebook
 from drbart._data.ties import tie_floor
 from drbart._data.training import Training
-from drbart._types import Floats
+from drbart._types import Floats, NamedArrays
 
 
 @dataclass(frozen=True)
 class Schema:
+    """The binning and the scaling that are learned from the training rows, and saved with a fit.
+
+    `centre`, `spread`, `floor` and `residual_spread` are in the modelled response's units.
+    """
+
     binning: Binning
     centre: float
     spread: float
+    """The range of the response. The sampler sees (response - centre) / spread."""
     floor: float
-    """The least standard deviation, in the modelled response's units."""
+    """The least standard deviation that a component of a mixture may have."""
     residual_spread: float
-    """That of a linear fit's residuals, in the same units. It sizes the bandwidth's prior."""
+    """The standard deviation of a linear fit's residuals, which sizes the bandwidth's prior."""
     log_variance_centre: float = 0.0
-    """What is taken from any known part of the log variance, so that its exponential averages 1."""
+    """The constant that is subtracted from any known part of the log variance, such as an offset,
+    so that the exponential of that part averages 1 over the training rows."""
 
     @classmethod
     def learn(
@@ -35,7 +40,7 @@ class Schema:
         trimmed: bool,
         floor: float | str,
     ) -> Self:
-        """The range of the remainder, or its trimmed range, is mapped onto [-0.5, 0.5].
+        """The schema that maps the remainder's range, or its trimmed range, onto [-0.5, 0.5].
 
         The remainder is `training` less any known part of the location, or else `training` itself.
         """
@@ -50,7 +55,7 @@ class Schema:
         return (modelled - self.centre) / self.spread
 
     def to_variables(self) -> dict[str, Any]:
-        """As the variables of an xarray Dataset."""
+        """The schema as the variables of an xarray Dataset."""
         cuts = self.binning.cuts
         return {
             "cuts": ("cut", np.concatenate([[], *cuts])),
@@ -63,7 +68,8 @@ class Schema:
         }
 
     @classmethod
-    def from_arrays(cls, codebook: Codebook, arrays: Mapping[str, NDArray[Any]]) -> Self:
+    def from_arrays(cls, codebook: Codebook, arrays: NamedArrays) -> Self:
+        """Undo `to_variables`."""
         cuts = np.split(arrays["cuts"], np.cumsum(arrays["cut_counts"]))[:-1]
         names = "centre", "spread", "floor", "residual_spread", "log_variance_centre"
         scalars = {name: float(arrays[name]) for name in names if name in arrays}

@@ -1,57 +1,72 @@
-"""What tied responses say: the step that they are rounded to, and how sharp a density may be."""
+"""Tied responses: the step that they are rounded to, and how sharp they allow a density to be.
+
+A heap is a value that is much commoner than its neighbours, as when people report round numbers.
+A mass is a value that holds a large share of all the rows, as zero does in earnings.
+"""
 
 import math
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Int
 from scipy.ndimage import median_filter
 
-from drbart._types import Floats
-
 TRIMMED_SHARE = 0.01
+"""The share of the values that a trimmed range leaves out at each end."""
+
 _SAME, _FINEST = 1e-10, 1e-6
-"""Of the range: a difference that is only arithmetic, and a step too fine to matter."""
+"""As shares of the response's range: the difference below which two values count as tied, and the
+finest rounding step that is looked for."""
 
 _OFF_GRID = 0.02
-"""Of a step: how far printing or float32 may have moved a value."""
+"""How far printing or float32 may have moved a value off its grid, as a share of the step."""
 
 _HEAP_SHARE, _HEAP_ROWS, _HEAP_RATIO = 0.01, 10, 5
+"""A heap's least share of the rows, number of rows, and ratio to its neighbours' counts."""
+
 _MASS_SHARE, _EDGE_MASS_SHARE = 0.25, 0.1
+"""A mass's least share of the rows, and that share if it is the lowest or the highest value."""
+
 _HEAP_FLOOR, _MASS_FLOOR, _COARSE_STEP = 0.02, 0.005, 0.001
-"""Of the interquartile range of the distinct values."""
+"""As shares of the interquartile range of the distinct values: the least floor where there is a
+heap, that where there is a mass, and the rounding step from which a mass needs no floor of its own.
+"""
 
 
-def trimmed_range(response: Floats) -> tuple[float, float]:
+def trimmed_range(response: Float[np.ndarray, "row"]) -> tuple[float, float]:
     """The least and greatest distinct values, without the outer 1% (or one) at each end."""
     values = np.unique(response)
     trim = math.ceil(TRIMMED_SHARE * len(values)) if len(values) > 4 else 0
     return float(values[trim]), float(values[-1 - trim])
 
 
-def find_resolution(response: Floats) -> float | None:
-    """The coarsest step of a grid that holds every value. Without ties, rounding cannot matter."""
+def find_resolution(response: Float[np.ndarray, "row"]) -> float | None:
+    """The coarsest step of a grid that holds every value, or None if there is no such grid.
+
+    It is also None if no values are tied, since their rounding is then too fine to matter.
+    """
     values, counts = _distinct(response)
     if len(values) < 3 or counts.max() == 1:
         return None
-    gaps, (low, high) = np.diff(values), trimmed_range(values)
+    spacings, (low, high) = np.diff(values), trimmed_range(values)
     for parts in range(1, 11):
-        # Errors in neighbouring values cancel over many short gaps.
-        short = gaps[gaps < 10.5 * gaps.min()]
-        step = short.sum() / np.round(short * parts / gaps.min()).sum()
+        # The step is averaged over many short spacings, in which the values' errors cancel.
+        short = spacings[spacings < 10.5 * spacings.min()]
+        step = short.sum() / np.round(short * parts / spacings.min()).sum()
         if step < _FINEST * (high - low):
             break
-        steps = gaps / step
+        steps = spacings / step
         if np.all(np.abs(steps - np.round(steps)) <= _OFF_GRID + 1e-4 * steps):
             return _shortest(step)
     return None
 
 
-def tie_floor(response: Floats, step: float = 0.0) -> float:
+def tie_floor(response: Float[np.ndarray, "row"], step: float = 0.0) -> float:
     """The narrowest bandwidth that these values can support; zero if they are exact and distinct.
 
-    Values that are fitted as intervals get a sixth of their `step`, at which a component can lie
-    within one interval. Other ties get half their spacing, at which a mixture cannot resolve the
-    grid. A heap among finer values is smoothed, but a mass, such as that at zero, is kept sharp.
+    For values that are rounded to `step` it is a sixth of that, so that a component can still lie
+    within one rounding interval. For other tied values it is half their spacing, so that a mixture
+    cannot put a spike on each. It is raised to smooth over a heap, but less so if there is a mass,
+    which should keep a narrow peak.
     """
     if len(response) == 0:
         return 0.0
@@ -67,7 +82,7 @@ def tie_floor(response: Floats, step: float = 0.0) -> float:
     return max(floor, _HEAP_FLOOR * spread) if heaped else floor
 
 
-def sharp_mass(response: Floats) -> float | None:
+def sharp_mass(response: Float[np.ndarray, "row"]) -> float | None:
     """The commonest value that is a mass and stands out from its neighbours, if any is."""
     values, counts = _distinct(response)
     if len(values) < 2:
@@ -77,13 +92,17 @@ def sharp_mass(response: Floats) -> float | None:
     return float(values[np.argmax(counts * sharp)]) if sharp.any() else None
 
 
-def _masses(counts: NDArray[np.intp]) -> NDArray[np.bool_]:
+def _masses(counts: Int[np.ndarray, "value"]) -> Bool[np.ndarray, "value"]:
+    """Which of the distinct values are masses, given their counts in order of value."""
     least = np.full(len(counts), _MASS_SHARE)
     least[[0, -1]] = _EDGE_MASS_SHARE
     return (counts >= _HEAP_ROWS) & (counts / counts.sum() >= least)
 
 
-def _distinct(response: Floats) -> tuple[Floats, NDArray[np.intp]]:
+def _distinct(
+    response: Float[np.ndarray, "row"],
+) -> tuple[Float[np.ndarray, "value"], Int[np.ndarray, "value"]]:
+    """The distinct values in order, and their counts. Values that barely differ count as one."""
     if len(response) == 0:
         return response, np.zeros(0, np.intp)
     ordered, (low, high) = np.sort(response), trimmed_range(response)

@@ -5,13 +5,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Int
 
-from drbart._data.covariates import Codebook, Covariate, learn_covariates
+from drbart._data.covariates import Codebook, Covariate, decode_column, learn_covariates
 from drbart._data.linear import LeastSquares, least_squares
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
 from drbart._data.ties import TRIMMED_SHARE, find_resolution, sharp_mass, trimmed_range
@@ -20,9 +20,8 @@ from drbart._data.weights import read_weights, rows_by_weight, scaled_weights
 from drbart._data.wild import Warped, typical_range, without_far_wild
 from drbart._errors import InputError, counted, suggest
 from drbart._spec.model import ModelSpec, special_columns
-from drbart._tables.column import Notation
+from drbart._tables.column import UNRECORDED, Notation
 from drbart._tables.sheet import Sheet, Table, open_table
-from drbart._types import Floats
 
 Model = TypeVar("Model", bound=ModelSpec)
 
@@ -32,21 +31,26 @@ _MONITORED_ROWS = 7
 
 @dataclass(frozen=True)
 class Training:
+    """The training rows as arrays, with the summaries of them that priors and starts use."""
+
     response_name: str
     response: Response
     transform: Transform
+    """The model's transform, followed by a warp if the response has wild values."""
     codebook: Codebook
-    covariates: Floats
-    """(row, covariate), as the codebook describes."""
+    covariates: Float[np.ndarray, "row covariate"]
+    """The covariates, coded as the codebook describes."""
     index: pd.Index
-    weights: Floats | None = None
-    """(row,): survey weights, with a mean of one."""
-    copies: NDArray[np.intp] | None = None
-    """(row,): only for a weighted fit saved in format 1, whose likelihood repeats each row."""
+    """The labels that the rows had in the user's table."""
+    weights: Float[np.ndarray, "row"] | None = None
+    """The survey weights, scaled to a mean of one."""
+    copies: Int[np.ndarray, "row"] | None = None
+    """How many times the likelihood repeats each row. Only a weighted fit from the first release
+    has these."""
     notations: Mapping[str, Notation] = field(default_factory=dict)
     """How each column was written, by name."""
-    monitored: Floats | None = None
-    """(point, covariate): the `representative_rows` of a fit that was saved."""
+    monitored: Float[np.ndarray, "point covariate"] | None = None
+    """The `representative_rows` as they were saved, if the fit was loaded from a file."""
     extrapolated: frozenset[str] = frozenset()
     """The covariates in which a row to predict may lie far outside the training range."""
 
@@ -58,13 +62,13 @@ class Training:
         return tuple(covariate.name for covariate in self.codebook)
 
     @cached_property
-    def modelled(self) -> Floats:
-        """The response after its transform. A censored row has a stand-in."""
+    def modelled(self) -> Float[np.ndarray, "row"]:
+        """The response after its transform. A censored row has a rough value instead."""
         return self.response.stand_in(self.transform)
 
     @cached_property
-    def population(self) -> Floats:
-        """(row, covariate): the covariates, each row repeated in proportion to its weight."""
+    def population(self) -> Float[np.ndarray, "copy covariate"]:
+        """The covariates, with each row repeated in proportion to its weight."""
         if self.copies is not None:
             return np.repeat(self.covariates, self.copies, axis=0)
         if self.weights is None:
@@ -73,16 +77,16 @@ class Training:
 
     @cached_property
     def typical_range(self) -> tuple[float, float]:
-        """That of the modelled responses that are not wild. A warp leaves these where they are."""
+        """The range of the modelled responses that are not wild. A warp does not move those."""
         return typical_range(self.response.stand_in(self.transform.declared))
 
     @cached_property
     def trimmed_range(self) -> tuple[float, float]:
         """The modelled response's range, without its outer 1% at each end.
 
-        That is 1% of the rows or of the distinct values, whichever leaves more. The rows of a
-        sharp mass do not count, since the chains start with leaves of their own for it. A warp has
-        already drawn the outliers in, and the trees should be able to reach them.
+        That is 1% of the rows or of the distinct values, whichever leaves the wider range. The rows
+        of a sharp point mass do not count, since the chains start with leaves of their own for it.
+        After a warp nothing is trimmed: the outliers are then near, and trees should reach them.
         """
         if isinstance(self.transform, Warped):
             return float(self.modelled.min()), float(self.modelled.max())
@@ -93,20 +97,24 @@ class Training:
 
     @cached_property
     def trimmed_fit(self) -> LeastSquares:
-        """A linear fit to the response, clipped to its trimmed range and to its typical one."""
+        """A linear fit to the modelled response, clipped to its trimmed and typical ranges."""
         clipped = self.modelled.clip(*self.trimmed_range).clip(*self.typical_range)
         return least_squares(self.codebook, self.covariates, clipped)
 
     @cached_property
     def full_fit(self) -> LeastSquares:
+        """A linear fit to the modelled response as it stands."""
         return least_squares(self.codebook, self.covariates, self.modelled)
 
     def linear_fit(self, trimmed: bool) -> LeastSquares:
         return self.trimmed_fit if trimmed else self.full_fit
 
     @cached_property
-    def representative_rows(self) -> Floats:
-        """Covariates evenly spaced in rank along the linear fit, both ends included."""
+    def representative_rows(self) -> Float[np.ndarray, "point covariate"]:
+        """The covariates of the few rows at which convergence is monitored.
+
+        They are evenly spaced in the rank of a linear fit's values, with both ends included.
+        """
         if self.monitored is not None:
             return self.monitored
         # Rounded, so that the order does not depend on the last digits.
@@ -132,7 +140,7 @@ class Training:
             )
         return covariate
 
-    def less(self, known: Floats) -> Self:
+    def less(self, known: Float[np.ndarray, "row"]) -> Self:
         """The same rows, with what is left of the modelled response after a known part."""
         lower, upper = map(self.transform.forward, (self.response.lower, self.response.upper))
         return replace(self, response=Response(lower - known, upper - known), transform=IDENTITY)
@@ -149,11 +157,12 @@ class Training:
         return int.from_bytes(digest[:8], "little")
 
     def complete(self, model: Model) -> Model:
-        """The model with what was found from these rows written out."""
+        """The model, with the covariates and the rounding step that these rows gave filled in."""
         return model._replace(covariates=self.covariate_names, resolution=self.response.resolution)
 
 
 def read_training(data: Table, model: ModelSpec) -> Training:
+    """The rows of a table that a model can be fitted to, after every check of them."""
     sheet, transform = open_table(data), transform_of(model)
     response, weights, absent = _read_rows(sheet, model)
     check_range(sheet, response, model)
@@ -185,12 +194,43 @@ def read_training(data: Table, model: ModelSpec) -> Training:
     )
 
 
-def rows_to_fit(sheet: Sheet, model: ModelSpec) -> NDArray[np.bool_]:
+def rows_to_fit(sheet: Sheet, model: ModelSpec) -> Bool[np.ndarray, "row"]:
     """Which rows of the table `read_training` keeps."""
     return _read_rows(sheet, model)[0].known
 
 
-def _read_rows(sheet: Sheet, model: ModelSpec) -> tuple[Response, Floats | None, NDArray[np.bool_]]:
+def decode_covariates(
+    training: Training, values: Float[np.ndarray, "row covariate"]
+) -> dict[str, Any]:
+    """Coded covariates as columns of their own types, which would be coded the same way again.
+
+    Times that had a time zone in fitting come back in UTC, and others without a zone.
+    """
+    columns = {}
+    for covariate, column in zip(training.codebook, values.T, strict=True):
+        decoded = decode_column(covariate, column)
+        if covariate.kind == "date" and training.notations.get(covariate.name, UNRECORDED).zoned:
+            decoded = pd.DatetimeIndex(decoded, tz="UTC").array
+        columns[covariate.name] = decoded
+    return columns
+
+
+def decode_training(training: Training, model: ModelSpec) -> pd.DataFrame:
+    """The training rows as a table again, with every column that the model reads."""
+    response, columns = training.response, decode_covariates(training, training.covariates)
+    columns[model.response] = np.where(response.censored, np.nan, response.lower)
+    for side, name in model.censoring or ():
+        if name is not None:
+            bound = getattr(response, side)
+            columns[name] = np.where(response.censored & np.isfinite(bound), bound, np.nan)
+    if model.weights is not None:
+        columns.setdefault(model.weights, training.weights)
+    return pd.DataFrame(columns, training.index)
+
+
+def _read_rows(
+    sheet: Sheet, model: ModelSpec
+) -> tuple[Response, Float[np.ndarray, "row"] | None, Bool[np.ndarray, "row"]]:
     """Every row's response and weight, and which rows are absent because their weight is zero."""
     response = read_response(sheet, model, model.censoring)
     if model.weights is None:
@@ -202,6 +242,7 @@ def _read_rows(sheet: Sheet, model: ModelSpec) -> tuple[Response, Floats | None,
 
 
 def _covariate_names(sheet: Sheet, model: ModelSpec) -> list[str]:
+    """The listed covariates, or else all the spare columns, and any that terms name."""
     if model.covariates is not None:
         return list(dict.fromkeys(model.covariates + model._term_columns()))
     taken = dict(special_columns(model))

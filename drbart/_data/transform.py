@@ -13,12 +13,15 @@ from drbart._types import Floats
 
 @dataclass(frozen=True)
 class Transform:
-    """The identity, and what every transform offers. Responses lie strictly within `low, high`."""
+    """The identity transform, which the others extend. Its maps act on arrays of any shape.
+
+    A response lies strictly between `low` and `high`.
+    """
 
     low: float = -math.inf
     high: float = math.inf
     reach: float = math.inf
-    """Beyond this modelled value, float64 cannot work with the response."""
+    """The largest size of a modelled value whose response float64 can still work with."""
 
     @property
     def declared(self) -> "Transform":
@@ -31,7 +34,7 @@ class Transform:
         return False, False
 
     def forward(self, response: Floats) -> Floats:
-        """Infinite at and beyond the ends of the range."""
+        """The modelled values of responses. They are infinite at and beyond `low` and `high`."""
         with np.errstate(divide="ignore"):
             return self._forward(np.clip(response, self.low, self.high))
 
@@ -42,6 +45,7 @@ class Transform:
             return np.where(inside, self._log_slope(response), -np.inf)
 
     def inverse(self, modelled: Floats) -> Floats:
+        """The responses that have these modelled values."""
         return modelled
 
     def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
@@ -60,6 +64,8 @@ IDENTITY = Transform()
 
 @dataclass(frozen=True)
 class Log(Transform):
+    """The logarithm, for a positive response."""
+
     low: float = 0.0
     reach: float = 350.0
 
@@ -83,6 +89,8 @@ class Log(Transform):
 
 @dataclass(frozen=True)
 class Asinh(Transform):
+    """The inverse hyperbolic sine, which is linear near zero and logarithmic in both tails."""
+
     reach: float = 350.0
 
     @property
@@ -108,13 +116,15 @@ class Asinh(Transform):
 
 @dataclass(frozen=True)
 class Logit(Transform):
+    """The logit of the response's position between `low` and `high`."""
+
     reach: float = 30.0
 
     def inverse(self, modelled: Floats) -> Floats:
         return np.minimum(self.low + (self.high - self.low) * expit(modelled), self.high)
 
     def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
-        """By Gauss-Legendre quadrature, with more nodes for a wider normal."""
+        """The moments by Gauss-Legendre quadrature, with more nodes for a wider normal."""
         start, end = (np.clip(score, -6.5, 6.5) for score in modelled.scores)
         count = int(np.clip(16 * modelled.scale.max(initial=0), 24, 900))
         centre = self.inverse(np.clip(modelled.mean, modelled.lower, modelled.upper))
@@ -122,8 +132,10 @@ class Logit(Transform):
         for node, weight in zip(*roots_legendre(count), strict=True):
             score = start + (end - start) * (node + 1) / 2
             point = np.clip(modelled.mean + modelled.scale * score, modelled.lower, modelled.upper)
-            height, gap = weight * np.exp(-(score**2) / 2), self.inverse(point) - centre
-            total, first, second = total + height, first + height * gap, second + height * gap**2
+            height, shift = weight * np.exp(-(score**2) / 2), self.inverse(point) - centre
+            total += height
+            first += height * shift
+            second += height * shift**2
         return centre + first / total, second / total - (first / total) ** 2
 
     def _forward(self, response: Floats) -> Floats:

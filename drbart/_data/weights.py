@@ -1,34 +1,40 @@
 """Survey weights: reading them, and how many rows they are worth."""
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Int
 
-from drbart._data.numbers import checked
+from drbart._data.covariates import checked_numbers
 from drbart._errors import DataWarning, InputError, counted, warn
 from drbart._tables.sheet import Sheet
-from drbart._types import Floats
 
 _FEWEST_EFFECTIVE = 2.5
+"""Weights with a smaller effective sample size than this are refused."""
+
 _FEW_EFFECTIVE = {50: 0.5, 200: 0.1}
-"""Effective rows are few if they are below one of these counts, and below its share of the rows."""
+"""Counts, each with a share. A warning is given if the effective sample size is below one of the
+counts, and is also below that count's share of the rows."""
 
 
-def read_weights(sheet: Sheet, name: str, needed: NDArray[np.bool_]) -> Floats:
+def read_weights(
+    sheet: Sheet, name: str, needed: Bool[np.ndarray, "row"]
+) -> Float[np.ndarray, "row"]:
     """The weight of every row of the table. Only the `needed` rows must have one."""
-    weights = checked(sheet, name, sheet.read(name, "number").values)
+    weights = checked_numbers(sheet, name, sheet.read(name, "number").values)
     remedy = "Give every row a weight of zero or more."
     sheet.refuse(name, needed & np.isnan(weights), "missing", remedy)
     sheet.refuse(name, needed & (weights < 0), "negative", remedy)
     return weights
 
 
-def effective_rows(weights: Floats) -> float:
+def effective_rows(weights: Float[np.ndarray, "row"]) -> float:
     """Kish's effective sample size: how many equal rows would give a mean of the same variance."""
     relative = weights / weights.max()
     return float(relative.sum() ** 2 / np.sum(relative**2))
 
 
-def scaled_weights(weights: Floats, name: str, least: int) -> Floats:
+def scaled_weights(
+    weights: Float[np.ndarray, "row"], name: str, least: int
+) -> Float[np.ndarray, "row"]:
     """Positive weights, scaled to a mean of one. There must be at least `least` of them."""
     if len(weights) < least:
         raise InputError(
@@ -52,6 +58,6 @@ def scaled_weights(weights: Floats, name: str, least: int) -> Floats:
     return relative / relative.mean()
 
 
-def rows_by_weight(weights: Floats) -> NDArray[np.intp]:
-    """As many positions as there are rows, in which each row occurs in proportion to its weight."""
+def rows_by_weight(weights: Float[np.ndarray, "row"]) -> Int[np.ndarray, "row"]:
+    """A systematic resample of the rows' positions, each in proportion to its weight."""
     return np.searchsorted(np.cumsum(weights / weights.mean()), np.arange(len(weights)) + 0.5)

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
 from drbart._data.transform import IDENTITY, Transform
@@ -19,6 +19,8 @@ from drbart._truncated import Truncated
 from drbart._types import Floats
 
 _INNER_LEVELS = 0.15, 0.85
+"""The levels of the quantiles that bound the inner range."""
+
 _FENCE = 4
 """A wild value lies this many inner ranges beyond the inner range: 9 standard deviations from the
 mean of a normal sample."""
@@ -26,19 +28,19 @@ mean of a normal sample."""
 _WORTH_WARPING = 1.5
 """How many typical ranges out the farthest value must be. Trees can reach nearer ones unaided."""
 
-# The layout of the warped scale beyond the last typical value, in typical ranges.
+# Lengths on the warped scale beyond the last typical value, as shares of the typical range.
 _MARGIN, _GAP, _APRON = 0.3, 0.15, 0.15
-"""Room for the typical rows' tail; the empty gap; and room for the near tail of the wild ones."""
+"""The room for the typical values' tail, an empty gap, and the room for a tail of the wild ones."""
 _WILD_SPREAD = 0.12
 """The standard deviation of the wild values, which are placed at their normal scores."""
 _MOST_KNOTS = 5
 
 _NEGLIGIBLE = 9.0
-"""In standard deviations: a normal has nothing in a piece of the warp that is further away."""
+"""The number of standard deviations beyond which a normal's probability is ignored."""
 
 
-def fences(values: Floats) -> tuple[float, float]:
-    """The limits beyond which a value is wild. Up to 15% at either end cannot move them far."""
+def fences(values: Float[np.ndarray, "row"]) -> tuple[float, float]:
+    """The limits beyond which a value is wild. They resist up to 15% of outliers at either end."""
     distinct, counts = np.unique(values, return_counts=True)
     # Where nearly all rows share a value, such as zero, the others still count as typical.
     others = values[values != distinct[counts.argmax()]] if len(distinct) > 1 else values
@@ -52,21 +54,22 @@ def fences(values: Floats) -> tuple[float, float]:
     return float(inner.min() - reach), float(inner.max() + reach)
 
 
-def typical_range(values: Floats) -> tuple[float, float]:
+def typical_range(values: Float[np.ndarray, "row"]) -> tuple[float, float]:
     """The least and the greatest value that is not wild."""
     low, high = fences(values)
     typical = values[(low <= values) & (values <= high)]
     return float(typical.min()), float(typical.max())
 
 
-def far_wild(values: Floats) -> NDArray[np.bool_]:
+def far_wild(values: Float[np.ndarray, "row"]) -> Bool[np.ndarray, "row"]:
     """Which values are so far from the typical ones that they call for a warp."""
     low, high = typical_range(values)
     reach = _WORTH_WARPING * (high - low)
     return (values < low - reach) | (values > high + reach)
 
 
-def without_far_wild(values: Floats) -> Floats:
+def without_far_wild(values: Float[np.ndarray, "row"]) -> Float[np.ndarray, "kept"]:
+    """The values, less those that call for a warp."""
     return values[~far_wild(values)] if len(values) else values
 
 
@@ -78,10 +81,13 @@ class Warped(Transform):
     before: tuple[float, ...] = ()
     """The knots on the scale of `inner`, in increasing order."""
     after: tuple[float, ...] = ()
-    """Where each knot goes. The first and the last piece go on without end."""
+    """The knots on the warped scale. The first and the last piece go on without end."""
 
     @classmethod
-    def through(cls, inner: Transform, before: Floats, after: Floats) -> Self:
+    def through(
+        cls, inner: Transform, before: Float[np.ndarray, "knot"], after: Float[np.ndarray, "knot"]
+    ) -> Self:
+        """The warp that takes the knots `before` to `after`."""
         knots = tuple(before.tolist()), tuple(after.tolist())
         return cls(inner.low, inner.high, np.inf, inner, *knots)
 
@@ -94,8 +100,8 @@ class Warped(Transform):
         return self.inner.explodes
 
     @cached_property
-    def stretch(self) -> Floats:
-        """(piece,): the slope of the way back, from the warped scale to that of `inner`."""
+    def stretch(self) -> Float[np.ndarray, "piece"]:
+        """The slope of each piece of the inverse map, from the warped scale to that of `inner`."""
         return np.diff(self.before) / np.diff(self.after)
 
     def inverse(self, modelled: Floats) -> Floats:
@@ -103,7 +109,7 @@ class Warped(Transform):
         return self.inner.inverse(unwarped.clip(-self.inner.reach, self.inner.reach))
 
     def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
-        """On each piece, the way back turns a truncated normal into another."""
+        """The moments as a sum over pieces, on each of which a truncated normal stays one."""
         ends = [-np.inf, *self.after[1:-1], np.inf]
         centre = np.clip(modelled.mean, modelled.lower, modelled.upper)
         near = _NEGLIGIBLE * modelled.scale
@@ -119,10 +125,10 @@ class Warped(Transform):
                 for value in (part.mean, part.lower, part.upper)
             )
             mean, variance = self.inner.moments(Truncated(mean, stretch * part.scale, lower, upper))
-            gap = np.where(share > 0, mean - reference[used], 0)
+            shift = np.where(share > 0, mean - reference[used], 0)
             total[used] += share
-            first[used] += share * gap
-            second[used] += share * (np.where(share > 0, variance, 0) + gap**2)
+            first[used] += share * shift
+            second[used] += share * (np.where(share > 0, variance, 0) + shift**2)
         return reference + first / total, np.maximum(second / total - (first / total) ** 2, 0)
 
     def _forward(self, response: Floats) -> Floats:
@@ -133,8 +139,8 @@ class Warped(Transform):
         return self.inner.log_slope(response) - np.log(self.stretch[piece])
 
 
-def warp(inner: Transform, values: Floats) -> Transform:
-    """The transform for responses that `inner` takes to `values`: itself, if none is far out."""
+def warp(inner: Transform, values: Float[np.ndarray, "row"]) -> Transform:
+    """`inner`, followed by a warp if any of the `values` that it gave is far out."""
     (low, high), far = typical_range(values), values[far_wild(values)]
     if not len(far):
         return inner
@@ -148,10 +154,13 @@ def warp(inner: Transform, values: Floats) -> Transform:
     )
 
 
-def _knots_beyond(distances: Floats, width: float) -> Floats:
-    """(2, knot): how far each knot is from the last typical value, before and after the warp.
+def _knots_beyond(
+    distances: Float[np.ndarray, "wild"], width: float
+) -> Float[np.ndarray, "2 knot"]:
+    """How far each knot on one side is from the last typical value, before and after the warp.
 
-    No piece is ever lengthened, so a heavy tail without a gap is only compressed.
+    `distances` are those of the wild values on that side, and `width` is the typical range. No
+    piece is ever lengthened, so a heavy tail without a gap is only compressed.
     """
     last_score = ndtri(1 - 0.5 / len(distances))
     scores = np.linspace(-last_score, last_score, min(len(distances), _MOST_KNOTS))

@@ -14,7 +14,7 @@ from drbart._data.covariates import Covariates
 from drbart._data.training import Training
 from drbart._distributions.protocol import Conditionals
 from drbart._drbart import saved
-from drbart._drbart.adjustments import Adjustments
+from drbart._drbart.adjustments.adjusted import Adjustments
 from drbart._drbart.draws import Draw, from_groups, merged, to_groups
 from drbart._drbart.predict import ForestConditionals, decompose
 from drbart._drbart.problem import Problem, Structure

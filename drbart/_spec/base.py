@@ -11,6 +11,7 @@ from drbart._spec.spelling import printable
 
 
 def _not_a_flag(value: object) -> object:
+    """Refuse True and False, which pydantic would take for 1 and 0."""
     if isinstance(value, bool):
         raise ValueError(f"should be a number, not {value}.")
     return value
@@ -26,6 +27,7 @@ Count = Annotated[int, BeforeValidator(_not_a_flag)]
 Number = Annotated[float, BeforeValidator(_not_a_flag), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Moderate = Annotated[Number, Field(ge=1e-3, le=1e6)]
+"""A positive setting of a prior, in a range that float32 can work with."""
 Softness = Annotated[Number, Field(ge=1e-9, le=100)]
 Columns = Annotated[tuple[str, ...], AfterValidator(_distinct)]
 
@@ -40,12 +42,18 @@ def filled(setting: Setting | None) -> Setting:
 
 
 class Value(BaseModel):
+    """A frozen set of named settings. A bad setting raises an `InputError` that explains it.
+
+    Its `repr` shows only the settings that differ from their defaults.
+    """
+
     model_config = ConfigDict(frozen=True, extra="forbid")
 
     _unnamed: ClassVar[str | None] = None
     """The one setting that may be given without its name, if there is one."""
 
     def __new__(cls, /, *unnamed: Any, **_: Any) -> Self:
+        """Refuse surplus positional arguments, before `__init__` can raise a `TypeError`."""
         if cls._unnamed is not None and len(unnamed) > 1:
             raise InputError(
                 f"{cls.__name__} takes one argument without a name, {cls._unnamed!r}, and was "
@@ -75,9 +83,11 @@ class Value(BaseModel):
         return printable(super().__repr_str__(join_str))  # type: ignore[misc]
 
     def _default(self, name: str) -> Any:
+        """The value that a setting has when it is left out."""
         return type(self).model_fields[name].get_default()
 
     def _replace(self, **settings: Any) -> Self:
+        """A checked copy, with these settings changed and all the others as they stand."""
         return type(self)(**{**dict(self), **settings})
 
     def _filled(self, defaults: Mapping[str, Any]) -> Self:
@@ -86,6 +96,7 @@ class Value(BaseModel):
 
 
 def _explain(owner: type[Value], error: Mapping[str, Any]) -> str:
+    """One of pydantic's validation errors, as a message with a cause and a remedy."""
     name, given = next(iter(error["loc"]), ""), error["input"]
     match error["type"]:
         case "extra_forbidden":

@@ -12,6 +12,7 @@ from drbart._files import PathLike, existing_file
 FORMAT_VERSION = 2
 """The latest format of model files. A file that states no format is in the first."""
 
+# Limits on a file, so that a wrong or malicious one cannot exhaust memory or the stack.
 _MAX_BYTES = 2**21
 _MAX_DEPTH = 20
 _MAX_VALUES = 50_000
@@ -19,11 +20,15 @@ _MAX_VALUE_LENGTH = 10_000
 
 
 class _PastLimit(yaml.MarkedYAMLError):
-    pass
+    """The file is larger or more deeply nested than one of the limits allows."""
 
 
 class _Loader(yaml.SafeLoader):
-    """Counts as it reads, with every alias as what it stands for, and stops at a limit."""
+    """A safe YAML loader that refuses repeated keys, and stops as soon as a file passes a limit.
+
+    An alias counts as much as the part that it stands for, since a few nested aliases can stand
+    for billions of values.
+    """
 
     def __init__(self, text: str) -> None:
         super().__init__(text)
@@ -32,7 +37,7 @@ class _Loader(yaml.SafeLoader):
     def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         event = self.peek_event()
         if isinstance(event, yaml.AliasEvent) and event.anchor in self.anchors:
-            self._count_again(self.anchors[event.anchor], self._depth, event.start_mark)
+            self._count_alias(self.anchors[event.anchor], self._depth, event.start_mark)
         else:
             self._count(getattr(event, "value", ""), self._depth, event.start_mark)
         self._depth += 1
@@ -40,16 +45,18 @@ class _Loader(yaml.SafeLoader):
         self._depth -= 1
         return node
 
-    def _count_again(self, node: yaml.Node, depth: int, mark: Any) -> None:
+    def _count_alias(self, node: yaml.Node, depth: int, mark: Any) -> None:
+        """Count every value in the node that an alias stands for."""
         if node.end_mark is None:
             raise _PastLimit(problem="an alias inside the part that it names", problem_mark=mark)
         self._count(node.value if isinstance(node, yaml.ScalarNode) else "", depth, mark)
         if isinstance(node, yaml.CollectionNode):
             for entry in node.value:
                 for part in entry if isinstance(entry, tuple) else (entry,):
-                    self._count_again(part, depth + 1, mark)
+                    self._count_alias(part, depth + 1, mark)
 
     def _count(self, text: str, depth: int, mark: Any) -> None:
+        """Count one value. `mark` is its place in the file, for the error."""
         self._values += 1
         self._characters += len(text)
         for count, most, what in (
@@ -73,7 +80,10 @@ class _Loader(yaml.SafeLoader):
         return {str(key): value for key, value in mapping.items()}
 
     def construct_number(self, node: yaml.ScalarNode) -> Any:
-        """As a person means it. To YAML 1.1, which PyYAML follows, 010 is 8 and 1:30 is 90."""
+        """A number as a person means it: 010 is ten, and 1:30 stays text.
+
+        PyYAML follows YAML 1.1, in which those are 8 and 90.
+        """
         text = self.construct_scalar(node)
         if ":" in text:
             return text
@@ -87,6 +97,7 @@ for _tag in "int", "float":
 
 
 def dump_settings(settings: dict[str, Any], format_version: int) -> str:
+    """The text of a model file that holds these settings."""
     versioned = {"format_version": format_version, **settings}
     readable = yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True)
     # PyYAML garbles some line separators unless it escapes them.
@@ -94,7 +105,11 @@ def dump_settings(settings: dict[str, Any], format_version: int) -> str:
 
 
 def _decode(content: bytes) -> str:
-    """As Notepad and PowerShell may have saved it. A wrong code page shows in a column's name."""
+    """A file's text, in any encoding that Notepad or PowerShell may have saved it in.
+
+    The last resort is Windows-1252. If that is wrong, the user sees a garbled column name in the
+    error that the column is not found.
+    """
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = content.decode("utf-32")
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -109,6 +124,7 @@ def _decode(content: bytes) -> str:
 
 
 def read_settings(path: PathLike) -> dict[str, Any]:
+    """The settings in a model file, less its format version. The model checks their values."""
     file = existing_file(path, "model file")
     try:
         with file.open("rb") as stream:
@@ -135,7 +151,7 @@ def read_settings(path: PathLike) -> dict[str, Any]:
             f"Cannot read the model file '{path}': {reason}. It should be YAML, saved as UTF-8."
         ) from None
     except (AttributeError, LookupError, TypeError):
-        # PyYAML trips in these ways on a value that is not what its tag says, as in "!!bool x".
+        # PyYAML raises these for a value that is not what its tag says, as in "!!bool x".
         raise InputError(
             f"The model file '{path}' has a value that does not fit its tag (!!). Remove the tag."
         ) from None

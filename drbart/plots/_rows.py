@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from drbart._data.covariates import Covariate
-from drbart._data.decode import decode_column, decode_covariates
+from drbart._data.covariates import Covariate, decode_column
+from drbart._data.training import decode_covariates
 from drbart._errors import InputError, suggest
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.prediction import Prediction, query_of

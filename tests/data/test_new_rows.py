@@ -12,10 +12,9 @@ from numpy.testing import assert_array_equal
 
 import drbart as db
 from drbart._data.covariates import match_covariates
-from drbart._data.decode import decode_covariates
 from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.response import read_response
-from drbart._data.training import read_training
+from drbart._data.training import decode_covariates, read_training
 from drbart._tables.sheet import open_table
 from tests.conftest import ROOT
 

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
-from drbart._drbart import adjustments
+from drbart._drbart.adjustments import adjusted
 from drbart._results.calibration import calibration
 from tests.conftest import BRIEF, SHORT, before_a_release, in_ci
 
@@ -164,7 +164,7 @@ def test_an_interrupt_while_the_weights_are_fitted_loses_no_draws(tilted, monkey
 
     table = tilted[1]
     with monkeypatch.context() as patched:
-        patched.setattr(adjustments, "lengthened", interrupted)
+        patched.setattr(adjusted, "lengthened", interrupted)
         with pytest.warns(UserWarning, match="No draws were lost"):
             fit = MODEL.fit(table, **BRIEF)
     assert fit.predict(table[:3]).mean().equals(MODEL.fit(table, **BRIEF).predict(table[:3]).mean())

@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import drbart as db
-from drbart._data.decode import decode_training
-from drbart._data.training import read_training
+from drbart._data.training import decode_training, read_training
 from drbart._results.calibration import calibration
 from tests.conftest import SHORT
 from tests.known import known_fit, normal

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from jaxtyping import Float
 
 from drbart._data.covariates import Covariates
 from drbart._distributions.pooled import Pooled
 from drbart._drbart.draws import Draw
 from drbart._drbart.predict import ForestConditionals
 from drbart._drbart.problem import Problem
-from drbart._types import Floats
 
 _DRAWS, _ROWS = 16, 256
 """The one shape at which the pilot is evaluated, so that it is compiled once."""
@@ -23,21 +23,27 @@ _DRAWS, _ROWS = 16, 256
 
 @dataclass(frozen=True)
 class Pilot:
+    """The draws whose pooled distribution is the fixed point of reference for each row."""
+
     problem: Problem
     draws: list[Draw]
 
     @classmethod
     def of(cls, problem: Problem, chains: Sequence[Sequence[Draw]], length: int) -> Self:
-        """From draws that are evenly spaced among the first `length` of every chain."""
+        """The pilot whose draws are evenly spaced among the first `length` of every chain."""
         every = [draw for chain in chains for draw in chain[:length]]
         return cls(
             problem, [every[(2 * k + 1) * len(every) // (2 * _DRAWS)] for k in range(_DRAWS)]
         )
 
-    def describe(self, covariates: Floats, summary: Callable[[Pooled, slice], Floats]) -> Floats:
-        """(row, value): a summary of the pooled distribution of the modelled response at each row.
+    def describe(
+        self,
+        covariates: Float[np.ndarray, "row covariate"],
+        summary: Callable[[Pooled, slice], Float[np.ndarray, "1 block value"]],
+    ) -> Float[np.ndarray, "row value"]:
+        """A summary of the pooled distribution of the modelled response at each row.
 
-        `summary` gets the distributions of a run of rows with that run, and gives (1, row, value).
+        `summary` is called on each block of rows, with their distributions and their slice.
         """
         source = ForestConditionals(self.problem, self.draws, Covariates(covariates))
         shares, parts = np.full(_DRAWS, 1 / _DRAWS), []

@@ -9,13 +9,14 @@ there so that the other two can shrink to nothing when the weights say nothing m
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
-from numpy.typing import NDArray
+from jaxtyping import Float, Int, Shaped, UInt
+from numpy.typing import DTypeLike
 
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
@@ -23,17 +24,16 @@ from drbart._distributions.reweighted import large_steps, reweighted
 from drbart._drbart.adjustments.pilot import Pilot
 from drbart._trees.evaluate import at_every_latent
 from drbart._trees.heap import LATENT, Heaps, Nodes, join, split, stack, unpack
-from drbart._types import Floats
 from drbart._xla import fused_jit, take
 
 TREES, MAX_DEPTH = 20, 5
-"""Of each forest."""
+"""The number of trees in each forest, and their greatest depth."""
 
 CELLS = 32
-"""The bins of the residual, and those of the response."""
+"""The number of bins of the residual, and also of the response."""
 
-Steps = tuple[Floats, Floats]
-"""The knots and the jumps of `Stepped`."""
+Steps: TypeAlias = tuple[Float[np.ndarray, "draw row step"], Float[np.ndarray, "draw row step"]]
+"""The responses at which the mean weight has a large step, and the steps, as `Stepped` takes."""
 
 
 @dataclass(frozen=True)
@@ -41,18 +41,26 @@ class Selection:
     """Posterior draws of the two forests that vary with the response."""
 
     pilot: Pilot
-    residual_cuts: Floats
-    response_cuts: Floats
-    """Each (CELLS - 1,). The second is on the modelled scale."""
+    residual_cuts: Float[np.ndarray, "cut"]
+    """The `CELLS - 1` cut points of the standardised residual."""
+    response_cuts: Float[np.ndarray, "cut"]
+    """As many cut points of the modelled response."""
     chains: list[list[Nodes]]
-    """A draw has the residual's trees, and then the response's."""
+    """The draws of each chain. A draw has the residual's trees, and then the response's."""
 
-    def at(self, covariates: Floats) -> Floats:
-        """(row, 2): the centre and the spread that standardise each row's residual."""
+    @classmethod
+    def unfitted(cls, pilot: Pilot) -> Self:
+        """A selection with no cut points and no draws, which `lengthened` gives it."""
+        return cls(pilot, np.zeros(0), np.zeros(0), [])
+
+    def at(self, covariates: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row 2"]:
+        """The pilot's mean and standard deviation, which standardise each row's residual."""
         return self.pilot.describe(covariates, _centre_and_spread)
 
-    def bins(self, covariates: Floats, rows: int) -> NDArray[Any]:
-        """(draw, column, row), padded, from covariates (draw, row, covariate).
+    def bins(
+        self, covariates: Float[np.ndarray, "#draw row covariate"], rows: int
+    ) -> UInt[np.ndarray, "#draw column padded_row"]:
+        """The bins that the weights' trees split on, padded to this many rows.
 
         The first column is left for the residual and the last for the response. The levels of a
         category keep the order that they have in the pilot's first draw.
@@ -64,23 +72,30 @@ class Selection:
         return np.pad(bins, [(0, 0), (0, 1), (0, 0)])
 
     def reweight(
-        self, sample: NormalMixtures, draws: Sequence[Nodes], covariates: Floats, frame: Floats
+        self,
+        sample: NormalMixtures,
+        draws: Sequence[Nodes],
+        covariates: Float[np.ndarray, "#draw row covariate"],
+        moments: Float[np.ndarray, "#draw row 2"],
     ) -> tuple[NormalMixtures, Steps | None]:
-        """The population's mixtures, but for the large steps in the weights, and those steps.
+        """The population's distributions, as normal mixtures and any steps to multiply them by.
 
-        `frame` is from `at`. It and `covariates` have a first axis of one draw, or of each.
+        The mixtures take up the gentle changes of the mean weight with the response. Its large
+        steps are returned apart, to be applied exactly. `moments` is from `at`.
         """
         count, rows, _ = sample.components.mean.shape
         # The residual is taken from each draw's own mean. With the pilot's, the weights would pin
-        # the population to the pilot, and bands would leave out the doubt about its location.
-        centre, spread = sample.moments()[0][..., None], frame[..., 1:]
+        # the population to the pilot, and bands would omit the uncertainty of its location.
+        centre, spread = sample.moments()[0][..., None], moments[..., 1:]
         both = np.broadcast_arrays(centre + spread * self.residual_cuts, self.response_cuts)
         edges = sample.standardise(np.concatenate(both, -1))
         order = np.argsort(edges, -1, kind="stable")
         # Between two neighbouring edges, both the residual's bin and the response's are constant.
         residual_bin = np.pad(np.cumsum(order < CELLS - 1, -1), [(0, 0), (0, 0), (1, 0)])
 
-        def padded(array: NDArray[Any], dtype: Any) -> NDArray[Any]:
+        def padded(
+            array: Shaped[np.ndarray, "draw k row"], dtype: DTypeLike
+        ) -> Shaped[np.ndarray, "padded_draw k padded_row"]:
             widths = [(0, count - len(array)), (0, 0), (0, rows - array.shape[2])]
             return np.pad(array, widths).astype(dtype)
 
@@ -92,7 +107,9 @@ class Selection:
             padded(np.take_along_axis(edges, order, -1).mT, sample.components.mean.dtype),
             padded(residual_bin.mT, np.int32),
         )
-        knots, jumps = (np.asarray(own, float).mT[: len(draws), : frame.shape[1]] for own in steps)
+        knots, jumps = (
+            np.asarray(own, float).mT[: len(draws), : moments.shape[1]] for own in steps
+        )
         knots = np.where(jumps != 0, sample.unstandardise(knots), np.inf)
         order = np.argsort(knots, -1)
         knots, jumps = (np.take_along_axis(own, order, -1) for own in (knots, jumps))
@@ -112,15 +129,23 @@ class Selection:
         return cls(pilot, saved["residual_cuts"].values, saved["response_cuts"].values, by_chain)
 
 
-def _centre_and_spread(pooled: Pooled, _: slice) -> Floats:
+def _centre_and_spread(pooled: Pooled, _: slice) -> Float[np.ndarray, "1 row 2"]:
     return np.stack(pooled.moments(), -1)
 
 
 @fused_jit
 def _population(
-    sample: Components, nodes: Nodes, bins: Array, edges: Array, residual_bin: Array
-) -> tuple[Components, Array, Array]:
-    """`bins` has one draw if all draws have the same."""
+    sample: Components,
+    nodes: Nodes,
+    bins: UInt[Array, "#draw column row"],
+    edges: Float[Array, "draw edge row"],
+    residual_bin: Int[Array, "draw cell row"],
+) -> tuple[Components, Float[Array, "draw step row"], Float[Array, "draw step row"]]:
+    """The reweighted components under each draw, and the places and sizes of the large steps.
+
+    `edges` are the cut points of both the residual and the response, in order, on the scale of the
+    components. They divide the line into cells, and `residual_bin` is each cell's.
+    """
 
     def one(draw: tuple[Components, Nodes, Array, Array, Array]) -> tuple[Components, Array, Array]:
         mixture, nodes, edges, residual_bin, index = draw

@@ -7,53 +7,60 @@ that lies below them all.
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 
 from drbart._data.transform import Transform
 from drbart._data.wild import Warped
 from drbart._distributions.damped import Damped
 from drbart._distributions.functionals import quantile
 from drbart._distributions.mixture import NormalMixtures
+from drbart._distributions.pooled import Pooled
 from drbart._drbart.adjustments.pilot import Pilot
-from drbart._types import Floats
 
 _RATE = 3.0
-"""Beyond a limit the response's density gains a factor |y|^-3, which keeps its variance in hand."""
+"""Beyond a limit the response's density gains a factor |y|^-3, which keeps its variance small."""
 
 _SHOULDER = 0.85
-"""The level of the quantile that stands for a row's upper tail: about one standard deviation up."""
+"""The level of a row's "shoulder", a quantile about one standard deviation above its median."""
 
 _SPARED = 0.99
 """Within the range of the data, no limit lies below this quantile of a row. A new row can have a
 small second mode that is further above its shoulder than that of any training row."""
 
 _TOP_ROWS = 10
+"""How many of the greatest values are used to judge the length of a tail."""
+
 _OPEN_SCORE = 4.0
-"""The least reach, in shoulders above the median, where censoring hides the top of the data."""
+"""The least `Reach.score`, where censoring hides the top of the data."""
 
 
 class Reach(NamedTuple):
-    """How far the training responses go on one side, by three yardsticks, each with a margin.
+    """How far the training responses go on one side, by three measures, each with a margin.
 
     The lower side is measured as the upper side of the negated response.
     """
 
     score: float
-    """Above a row's median, in multiples of its shoulder's height above the median."""
+    """The distance above a row's median, in multiples of that from its median to its shoulder."""
     excess: float
-    """Above a row's shoulder."""
+    """The distance above a row's shoulder."""
     level: float
-    """In all, whatever the row."""
+    """The modelled response itself, whatever the row."""
     highest_shoulder: float
+    """The highest shoulder of a training row. `level` rises with a new row's excess over it."""
 
     @classmethod
-    def of(cls, values: Floats, open_ended: NDArray[np.bool_], landmarks: Floats) -> Self:
-        """`landmarks` (row, 3) are from `_landmarks`. An open-ended value is only a bound."""
+    def of(
+        cls,
+        values: Float[np.ndarray, "row"],
+        open_ended: Bool[np.ndarray, "row"],
+        landmarks: Float[np.ndarray, "row 3"],
+    ) -> Self:
+        """The reach of these responses. One that is `open_ended` is only a lower bound."""
         median, shoulder, _ = landmarks.T
         scores = (values - median) / _height(median, shoulder)
         top = np.argsort(scores)[-_TOP_ROWS:]
@@ -61,7 +68,7 @@ class Reach(NamedTuple):
             return cls(max(_beyond(scores), _OPEN_SCORE), np.inf, np.inf, np.inf)
         return cls(_beyond(scores), _beyond(values - shoulder), _beyond(values), shoulder.max())
 
-    def limit(self, landmarks: Floats) -> Floats:
+    def limit(self, landmarks: Float[np.ndarray, "*row 3"]) -> Float[np.ndarray, "*row"]:
         """The nearest of the three limits, none of which any training row exceeds."""
         median, shoulder, spared = np.moveaxis(landmarks, -1, 0)
         by_score = median + self.score * _height(median, shoulder)
@@ -72,21 +79,24 @@ class Reach(NamedTuple):
 
 @dataclass(frozen=True)
 class TailLimits:
+    """The limits on each tail that the transform magnifies, as a function of the covariates."""
+
     pilot: Pilot
     reaches: dict[int, Reach]
-    """For the lower tail under the key -1, and for the upper under 1."""
+    """The reach of the lower tail under the key -1, and that of the upper under 1."""
 
     @classmethod
     def learn(cls, pilot: Pilot) -> Self:
+        """The limits that the training responses set."""
         training, reaches = pilot.problem.training, {}
         lower, upper = training.response.telling_bounds(training.transform)
-        for side in _sides(training.transform):
+        # A row with no finite bound on the modelled scale says nothing of where a tail ends.
+        known = np.isfinite(lower) | np.isfinite(upper)
+        lower, upper = lower[known], upper[known]
+        landmarks = _landmarks(pilot, training.covariates[known], _sides(training.transform))
+        for side, own in landmarks.items():
             near, far = (lower, upper) if side > 0 else (-upper, -lower)
-            values = np.where(np.isfinite(far), far, near)
-            # A row with no finite bound on the modelled scale says nothing of where a tail ends.
-            known = np.isfinite(values)
-            landmarks = _landmarks(pilot, training.covariates[known], side)
-            reaches[side] = Reach.of(values[known], np.isinf(far[known]), landmarks)
+            reaches[side] = Reach.of(np.where(np.isfinite(far), far, near), np.isinf(far), own)
         return cls(pilot, reaches)
 
     @property
@@ -94,13 +104,14 @@ class TailLimits:
         """Whether observed responses, and not censored ones, set the limits."""
         return all(np.isfinite(reach.level) for reach in self.reaches.values())
 
-    def at(self, covariates: Floats) -> Floats:
-        """(row, side): the limits on the modelled response, in the order of `reaches`."""
-        each = partial(_landmarks, self.pilot, covariates)
-        return np.stack([side * own.limit(each(side)) for side, own in self.reaches.items()], -1)
+    def at(self, covariates: Float[np.ndarray, "row covariate"]) -> Float[np.ndarray, "row side"]:
+        """The limits on the modelled response at each row, in the order of `reaches`."""
+        landmarks = _landmarks(self.pilot, covariates, list(self.reaches))
+        limits = [side * own.limit(landmarks[side]) for side, own in self.reaches.items()]
+        return np.stack(limits, -1)
 
-    def damp(self, mixtures: NormalMixtures, limits: Floats) -> Damped:
-        """`limits` are (draw, row, side), with one draw if all have the same."""
+    def damp(self, mixtures: NormalMixtures, limits: Float[np.ndarray, "#draw row side"]) -> Damped:
+        """The mixtures, with their densities damped beyond the `limits` that `at` gave."""
         by_side = dict(zip(self.reaches, np.split(limits, len(self.reaches), -1), strict=True))
         transform, stretch = self.pilot.problem.training.transform, 1.0
         if isinstance(transform, Warped):
@@ -121,20 +132,33 @@ class TailLimits:
 
 
 def _sides(transform: Transform) -> list[int]:
+    """The tails that need a limit: -1 for the lower, and 1 for the upper."""
     return [side for side, explodes in zip((-1, 1), transform.explodes, strict=True) if explodes]
 
 
-def _landmarks(pilot: Pilot, covariates: Floats, side: int) -> Floats:
-    """(row, 3): the median, the shoulder and the spared quantile, negated for the lower side."""
-    levels = 0.5 + side * (np.array([0.5, _SHOULDER, _SPARED]) - 0.5)
-    return side * pilot.describe(covariates, lambda pooled, _: quantile(pooled, levels))
+def _landmarks(
+    pilot: Pilot, covariates: Float[np.ndarray, "row covariate"], sides: list[int]
+) -> dict[int, Float[np.ndarray, "row 3"]]:
+    """For each side, the pilot's median, shoulder and `_SPARED` quantile at each row.
+
+    Those of the lower side are the quantiles of the negated response.
+    """
+    levels = [0.5 + side * (np.array([0.5, _SHOULDER, _SPARED]) - 0.5) for side in sides]
+
+    def quantiles(pooled: Pooled, _: slice) -> Float[np.ndarray, "1 row value"]:
+        return np.concatenate([quantile(pooled, own) for own in levels], -1)
+
+    found = np.split(pilot.describe(covariates, quantiles), len(sides), -1)
+    return {side: side * own for side, own in zip(sides, found, strict=True)}
 
 
-def _height(median: Floats, shoulder: Floats) -> Floats:
+def _height(
+    median: Float[np.ndarray, "*row"], shoulder: Float[np.ndarray, "*row"]
+) -> Float[np.ndarray, "*row"]:
     return np.maximum(shoulder - median, 1e-12)
 
 
-def _beyond(values: Floats) -> float:
+def _beyond(values: Float[np.ndarray, "row"]) -> float:
     """The greatest value plus the mean excess of the greatest few.
 
     If their tail is exponential, that is about the greatest value of a sample three times as large.

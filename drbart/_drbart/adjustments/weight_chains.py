@@ -1,10 +1,10 @@
 """Fitting the model of the survey weights that `Selection` describes."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
 from drbart._distributions.functionals import quantile
@@ -29,44 +29,57 @@ from drbart._trees.forest import (
     split_probabilities,
 )
 from drbart._trees.heap import LATENT, Heaps, Nodes, pack
-from drbart._types import Floats
 from drbart._xla import constant
 
 _WARMUP = 50, 100, 200, 400
-"""Rounds of sweeps. After each, the gamma's shape is estimated anew; then it stays fixed."""
+"""The sweeps in each round of warm-up. The gamma's shape is estimated after each, then fixed."""
 
 _MOST_SHAPE = 10.0
-"""Weights that are an exact function of the row would otherwise freeze the trees."""
+"""The cap on the gamma's shape. Without it, weights that are an exact function of the covariates
+and the response would give so sharp a likelihood that the trees could not move."""
 
 _LEAST_LEAF_ROWS = 1
-"""A stratum that is taken whole may be a single large unit."""
+"""The fewest rows in a leaf. A stratum that a survey takes whole may be a single large unit."""
 
 _FIRST_SPREADS = 1.0, 0.1, 0.1
-"""Of each forest at the start, so that the covariates explain what they can before the response."""
+"""The prior standard deviation of each forest at the start. The first is the widest, so that the
+covariates explain what they can before the response does."""
 
 _WIDE_INTERVAL, _FEW_OBSERVED = 0.25, 5
+"""A censored row is left out if its interval has more than this probability, and holds at least
+this many observed responses."""
+
 _BLOCK_WORK = 5 * 10**5
-"""Rows times sweeps between looks at the progress bar."""
+"""The number of rows times sweeps between two updates of the progress bar."""
 
 _KEY_STREAM = 100
+"""The first stream of random keys for these chains, beyond those of the response's model."""
 
 
-def start_selection(pilot: Pilot) -> Selection:
-    """With the bins of the residual and of the response, and no draws."""
-    selection = Selection(pilot, np.zeros(0), np.zeros(0), [])
-    used, residuals, responses = _regressors(selection)
-    # Recorded values, so that a cut falls where one rounding interval meets the next.
-    training = pilot.problem.training
-    recorded = np.where(training.response.censored[used], responses, training.modelled[used])
-    return replace(selection, residual_cuts=_cuts(residuals), response_cuts=_cuts(recorded))
+class _Regressors(NamedTuple):
+    """The training rows that the weights are regressed on, and what the trees see of their y."""
+
+    used: Int[np.ndarray, "used"]
+    """The positions of those rows."""
+    residuals: Float[np.ndarray, "used"]
+    """Their responses, standardised by the pilot's mean and standard deviation."""
+    responses: Float[np.ndarray, "used"]
+    """Their modelled responses. A rounded or censored one is drawn within its interval."""
 
 
 def lengthened(
     selection: Selection, shape: tuple[int, int], thinning: int, seed: int, progress: Progress
 ) -> Selection:
-    """With this many chains and draws. Old draws are kept, and fresh chains make the others."""
+    """The selection, with as many chains and draws as `shape` gives.
+
+    Its old draws are kept, and chains that are warmed up afresh make the others. If it has none,
+    its cut points are chosen first.
+    """
+    regressors = _regressors(selection)
+    if not selection.chains:
+        selection = _with_cuts(selection, regressors)
     old = selection.chains or [[] for _ in range(shape[0])]
-    data, draws = _data(selection), shape[1] - len(old[0])
+    data, draws = _data(selection, regressors), shape[1] - len(old[0])
     keys = chain_keys(seed, len(old), _KEY_STREAM + len(old[0]))
     states = [_flat_forests(selection.pilot.problem.layout, data.priors)] * len(old)
     progress.expect(len(old) * (sum(_WARMUP) + draws * thinning))
@@ -94,19 +107,18 @@ def lengthened(
     return replace(selection, chains=chains)
 
 
-def _keep(forests: Ensemble, squares: NDArray[Any]) -> tuple[Nodes, float]:
+def _keep(forests: Ensemble, squares: Float[np.ndarray, ""]) -> tuple[Nodes, float]:
     """The trees of the two forests that see the response, and the summed mean squares."""
     heaps = Heaps(*(array[1:].reshape(2 * TREES, -1) for array in forests.heaps))
     return pack(heaps), float(squares)
 
 
-def _regressors(selection: Selection) -> tuple[NDArray[np.intp], Floats, Floats]:
-    """The rows that the weights are regressed on, and their residuals and modelled responses."""
+def _regressors(selection: Selection) -> _Regressors:
     training = selection.pilot.problem.training
     responses, censored = training.modelled.copy(), training.response.censored
     used = ~censored
     if training.response.resolution is not None:
-        # A row's weight holds all through its rounding interval, and the trees must see it so.
+        # A row's weight applies throughout its rounding interval, so draw a point within that.
         lower, upper = training.response.interval()
         lower, upper = lower[used], upper[used]
         lower, upper = np.clip([lower, upper], training.transform.low, training.transform.high)
@@ -115,10 +127,12 @@ def _regressors(selection: Selection) -> tuple[NDArray[np.intp], Floats, Floats]
     if censored.any():
         used[censored], responses[censored] = _censored_rows(selection.pilot)
     centre, spread = selection.at(training.covariates[used]).T
-    return np.flatnonzero(used), (responses[used] - centre) / spread, responses[used]
+    return _Regressors(np.flatnonzero(used), (responses[used] - centre) / spread, responses[used])
 
 
-def _censored_rows(pilot: Pilot) -> tuple[NDArray[np.bool_], Floats]:
+def _censored_rows(
+    pilot: Pilot,
+) -> tuple[Bool[np.ndarray, "censored"], Float[np.ndarray, "censored"]]:
     """Which censored rows to regress the weights on, and a response for each within its bounds.
 
     Where observed responses fill a wide interval, they show how the weight changes within it, and
@@ -130,7 +144,7 @@ def _censored_rows(pilot: Pilot) -> tuple[NDArray[np.bool_], Floats]:
     lower, upper = map(training.transform.forward, training.response[censored].interval())
     places = np.random.default_rng(0).uniform(0.001, 0.999, len(lower))
 
-    def chance_and_value(pooled: Pooled, rows: slice) -> Floats:
+    def chance_and_value(pooled: Pooled, rows: slice) -> Float[np.ndarray, "1 row 2"]:
         ends = np.stack([lower[rows], upper[rows]], -1)[None]
         start, end = np.split(pooled.tails(ends).below, 2, -1)
         level = np.clip(start + places[rows, None] * (end - start), 1e-6, 1 - 1e-6)
@@ -142,9 +156,18 @@ def _censored_rows(pilot: Pilot) -> tuple[NDArray[np.bool_], Floats]:
     return (chance <= _WIDE_INTERVAL) | (within < _FEW_OBSERVED), values.clip(lower, upper)
 
 
-def _cuts(values: Floats) -> Floats:
-    """(CELLS - 1,): even steps in a blend of rank, normal score and value, for tails and gaps.
+def _with_cuts(selection: Selection, regressors: _Regressors) -> Selection:
+    """The selection, with cut points for the residual and for the response."""
+    training, (used, residuals, responses) = selection.pilot.problem.training, regressors
+    # Cutting between recorded values puts each cut where one rounding interval meets the next.
+    recorded = np.where(training.response.censored[used], responses, training.modelled[used])
+    return replace(selection, residual_cuts=_cuts(residuals), response_cuts=_cuts(recorded))
 
+
+def _cuts(values: Float[np.ndarray, "row"]) -> Float[np.ndarray, "cut"]:
+    """The `CELLS - 1` cut points, evenly spaced in a blend of rank, normal score and value.
+
+    Ranks alone would leave few cuts in the tails, and none in an empty stretch between two modes.
     No cut falls on a tied value, since that would share a peak between two cells.
     """
     distinct, counts = np.unique(values, return_counts=True)
@@ -159,9 +182,10 @@ def _cuts(values: Floats) -> Floats:
     return np.where(near_a_tie, distinct[below] / 2 + distinct[below + 1] / 2, cuts)
 
 
-def _data(selection: Selection) -> WeightData:
+def _data(selection: Selection, regressors: _Regressors) -> WeightData:
+    """The weights, the bins and the priors, as a sweep of the weights' model takes them."""
     problem = selection.pilot.problem
-    training, (used, residuals, responses) = problem.training, _regressors(selection)
+    training, (used, residuals, responses) = problem.training, regressors
     assert training.weights is not None
     count, rows = len(used), padded_rows(len(used))
     bins = selection.bins(training.covariates[None, used], rows)[0]
@@ -181,7 +205,7 @@ def _data(selection: Selection) -> WeightData:
 
 
 def _priors(problem: Problem) -> ForestPrior:
-    """The forests may split on any covariate that the model of the response uses."""
+    """The three forests' priors. Each may split on any covariate that the response's model uses."""
     layout, names = problem.layout, problem.training.covariate_names
     forests = [kernel for kernel in problem.kernels if isinstance(kernel, ForestKernel)]
     covariates = np.any([forest.prior.usable for forest in forests], 0)
@@ -196,7 +220,10 @@ def _priors(problem: Problem) -> ForestPrior:
 
 
 def _flat_forests(layout: Layout, priors: ForestPrior) -> Ensemble:
-    """Half of a forest's splits are proposed on the residual or the response, if it sees one."""
+    """The three forests at the start of a chain, with one leaf in each tree.
+
+    Half of a forest's splits are proposed on the residual or the response, if it sees one.
+    """
     chance = np.array(priors.usable, float)
     chance[:, [LATENT, -1]] *= max(chance[0].sum(), 1)
     chance /= np.maximum(chance.sum(1, keepdims=True), 1)

@@ -22,21 +22,26 @@ from drbart._xla import sums
 
 
 class WeightData(NamedTuple):
+    """Everything that a sweep of the weights' model is given and does not change."""
+
     weights: Float[Array, "row"]
     rows: Rows
     priors: ForestPrior
-    """Each array has one more axis in front, for the forests."""
+    """The priors of all the forests, stacked along a first axis of each array."""
     shape: Scalar
     """The shape of the gamma distribution: one over the squared coefficient of variation."""
 
 
-def sweep_weights(key: Key, forests: Ensemble, data: WeightData) -> tuple[Ensemble, Array]:
+def sweep_weights(key: Key, forests: Ensemble, data: WeightData) -> tuple[Ensemble, Scalar]:
     """The forests after a move of each tree, and the mean square of the relative residuals.
 
     Each array of `forests` has one more axis in front, so that one compiled loop serves them all.
     """
 
-    def update(rate: Array, own: tuple[Array, Ensemble, ForestPrior]) -> tuple[Array, Ensemble]:
+    def update(
+        rate: Float[Array, "row"], own: tuple[Key, Ensemble, ForestPrior]
+    ) -> tuple[Float[Array, "row"], Ensemble]:
+        """Update one forest. `rate` is one over each row's mean weight."""
         key, forest, prior = own
         tree_key, scale_key = random.split(key)
         leaves, fitted = GammaLeaves(forest.leaf_precision, data.shape), Fitted(data.weights, rate)
@@ -52,11 +57,11 @@ def sweep_weights(key: Key, forests: Ensemble, data: WeightData) -> tuple[Ensemb
 
 
 def run_weight_sweeps(
-    key: Key, forests: Ensemble, data: WeightData, start: Array, stop: Array
-) -> tuple[Ensemble, Array]:
+    key: Key, forests: Ensemble, data: WeightData, start: Scalar, stop: Scalar
+) -> tuple[Ensemble, Scalar]:
     """Sweeps `start` to `stop` of the chain with this key, and the sum of their mean squares."""
 
-    def step(index: Array, carry: tuple[Ensemble, Array]) -> tuple[Ensemble, Array]:
+    def step(index: Scalar, carry: tuple[Ensemble, Scalar]) -> tuple[Ensemble, Scalar]:
         forests, squares = sweep_weights(random.fold_in(key, index), carry[0], data)
         return forests, carry[1] + squares
 
