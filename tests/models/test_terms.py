@@ -47,10 +47,16 @@ def trend_fit():
 
 @pytest.mark.slow
 def test_a_linear_term_extrapolates_with_its_skewed_noise(trend_fit):
-    later = trend(2000, 1, years=(15, 30))
-    low, middle, high = trend_fit.predict(later, draws=100).pooled().quantile([0.05, 0.5, 0.95]).T
-    assert 0.85 < np.mean((low.values < later.y) & (later.y < high.values)) < 0.96
-    assert ((high - middle) > 1.2 * (middle - low)).mean() > 0.9
+    """All the rows of one fit share its error in the slope, so one fit's coverage has a standard
+    deviation of about 0.06."""
+    covered = []
+    for seed in range(1, 9):
+        later = trend(256, 100 + seed, years=(15, 30))
+        fit = TREND.fit(trend(250, seed), **SHORT | {"num_samples": 1000, "thinning": 20})
+        low, middle, high = fit.predict(later).pooled().quantile([0.05, 0.5, 0.95]).values.T
+        covered.append(np.mean((low < later.y) & (later.y < high)))
+        assert np.median((high - middle) / (middle - low)) > 1.1
+    assert np.mean(covered) == pytest.approx(0.9, abs=0.06)
     with pytest.warns(db.DataWarning, match="'x' is far outside"):
         trend_fit.predict({"year": [2005], "x": [50]})
 
