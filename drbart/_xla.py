@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache, reduce, wraps
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,6 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 Result = TypeVar("Result")
-HostOrDevice: TypeAlias = Any
-"""An array that is NumPy's between compiled calls and JAX's inside them."""
 
 # Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
 _CPU_OPTIONS = {
@@ -120,7 +118,7 @@ def constant(value: ArrayLike, dtype: DTypeLike) -> Array:
     return cast(Array, np.asarray(value, dtype))
 
 
-def is_key(array: HostOrDevice) -> bool:
+def is_key(array: Array) -> bool:
     return bool(jnp.issubdtype(array.dtype, jax.dtypes.prng_key))
 
 

@@ -19,13 +19,13 @@ from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.training import Training
 from drbart._errors import InputError
 from drbart._model import Model
-from drbart._run.chains import NamedArrays
 from drbart._run.run import Run, Settings
 from drbart._run.sampler import Lengths
 from drbart._run.stepwise import Stepper
 from drbart._spec.base import Count, Number
 from drbart._spec.column_formulas import describe_columns, modelled_name
 from drbart._tables.sheet import Table
+from drbart._types import NamedArrays
 
 Moderate = Annotated[Number, Field(ge=1e-2, le=1e3)]
 """The type of a setting that is a scale, a shape or degrees of freedom."""

@@ -1,6 +1,6 @@
 """The standardised arrays that the baselines work on, and how they are made from a table."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,9 @@ from drbart._data.linear import level_count
 from drbart._data.ties import tie_floor, trimmed_range
 from drbart._data.training import Training
 from drbart._types import Floats
-from drbart._xla import HostOrDevice
 
-Arrays = dict[str, HostOrDevice]
-"""Arrays by name, such as the sites of a NumPyro model."""
+Arrays = dict[str, Any]
+"""JAX or NumPy arrays by name, such as the sites of a NumPyro model. Each has its own shape."""
 
 FARTHEST = 100.0
 """Standardised values are held within this, so that their squares can be summed in float32."""
@@ -30,9 +29,9 @@ class Design(NamedTuple):
     levels: tuple[Float[Array | np.ndarray, "row level"], ...] = ()
 
     @property
-    def columns(self) -> HostOrDevice:
-        """The numbers and the indicators side by side: (row, column)."""
-        stack = np.hstack if isinstance(self.numbers, np.ndarray) else jnp.hstack
+    def columns(self) -> Float[Array, "row column"]:
+        """The numbers and the indicators side by side."""
+        stack: Any = np.hstack if isinstance(self.numbers, np.ndarray) else jnp.hstack
         return stack([self.numbers, *self.levels])
 
     @property
@@ -50,8 +49,8 @@ class Data(NamedTuple):
     """All that a baseline's sweeps read."""
 
     x: Design
-    y: HostOrDevice
-    """The standardised response at each row."""
+    y: Float[Array, "row"]
+    """The standardised response."""
     fixed: Arrays
     """The numbers that the prior takes from the data."""
 

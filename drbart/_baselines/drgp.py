@@ -22,16 +22,15 @@ from drbart._baselines.design import Arrays, Data, Design, floor_of, residual_sp
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.roots import inverse_root
 from drbart._baselines.steppers import Nuts
-from drbart._run.chains import NamedArrays
 from drbart._run.sampler import Lengths
 from drbart._spec.base import Count, filled
-from drbart._types import Floats
+from drbart._types import Floats, NamedArrays
 
 _REACH = 3.5
 """The quadrature covers normal scores up to this, which leaves out 0.05% of u."""
 
 _JITTER = 4e-6
-"""For each inducing point: enough for a Cholesky factor in float32."""
+"""Added to the kernel's diagonal, times the number of points, so that float32 can factor it."""
 
 
 class DRGP(NumPyroBaseline):
@@ -80,7 +79,7 @@ class DRGP(NumPyroBaseline):
     def _constants(self, x: Design, y: Float[np.ndarray, "row"]) -> Arrays:
         spread = residual_spread(x, y)
         return {
-            "points": spread_out(x.columns, filled(self.inducing_points)),
+            "points": spread_out(np.asarray(x.columns), filled(self.inducing_points)),
             "residual_spread": spread,
             "bandwidth": self.bandwidth_fraction * spread,
             "floor": floor_of(y),
@@ -127,7 +126,7 @@ class DRGP(NumPyroBaseline):
         return Nuts(DRGP._kernel, self, warmup, jax.device_put(data))
 
     def _kernel(self, key: Key[Array, ""], data: Data) -> NUTS:
-        """A chain starts with μ rising in u. One that starts folded seldom unfolds."""
+        """NUTS, from a μ that rises in u. A chain that starts with μ folded in u seldom leaves."""
         x, _, fixed = data
         noise = random.normal(key, (len(fixed["points"]), self.latent_points))
         start = {
@@ -149,8 +148,12 @@ class DRGP(NumPyroBaseline):
         }
 
 
-def basis(at: Array | Floats, points: Array | Floats, relevance: Array) -> tuple[Array, Array]:
-    """Two factors of features (point, row) whose inner products approximate the kernel."""
+def basis(
+    at: Float[Array | np.ndarray, "row column"],
+    points: Float[Array | np.ndarray, "point column"],
+    relevance: Float[Array, "column"],
+) -> tuple[Float[Array, "point point"], Float[Array, "point row"]]:
+    """Two matrices whose product holds features of each row that approximate the kernel."""
     precision, identity = relevance**2, jnp.eye(len(points))
     among = jnp.tensordot(precision, (points.T[:, None] - points.T[..., None]) ** 2, 1)
     whitener = inverse_root(jnp.exp(-among / 2) + _JITTER * len(points) * identity)

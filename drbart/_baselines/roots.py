@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 
 @jax.custom_jvp
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
     """The inverse of the lower Cholesky factor, by elimination on the matrix beside an identity.
 
     A pivot is kept above its own rounding error, which collinear columns would expose.
@@ -38,8 +39,8 @@ def _differentiate(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
     return inverse, -(lower_half * (inverse @ tangents[0] @ inverse.mT)) @ inverse
 
 
-def invert_lower(root: Array) -> Array:
-    """By forward substitution."""
+def invert_lower(root: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse of a lower triangular matrix, by forward substitution."""
     index = jnp.arange(root.shape[-1])
 
     def substitute(step: Array, table: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +23,14 @@ from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._machine import check_memory
 from drbart._results.arrays import from_dataset, to_dataset
 from drbart._run import stepwise
-from drbart._run.chains import Chains, NamedArrays, stack, unstack
+from drbart._run.chains import Chains, stack, unstack
 from drbart._run.progress import Progress
 from drbart._run.run import Run
 from drbart._run.sampler import Lengths, Round, Sampler, Schedule
 from drbart._run.stepwise import Record
 from drbart._run.stopping import falling_cap
 from drbart._tables.sheet import Table
+from drbart._types import NamedArrays
 
 if TYPE_CHECKING:
     from drbart._baselines.base import Baseline
@@ -91,8 +92,8 @@ class BaselineSampler(Sampler[NamedArrays, Record]):
 
     @cached_property
     def data(self) -> Data:
-        x = self.scaling.design(self.training.covariates)
-        return Data(x, self.scaling.response(self.training.modelled), self.fixed)
+        y = cast(Array, self.scaling.response(self.training.modelled))
+        return Data(self.scaling.design(self.training.covariates), y, self.fixed)
 
     def check_room(self, chains: int, draws: int) -> None:
         """The estimate errs low, so that a run which would fit is not refused."""

@@ -25,7 +25,7 @@ from drbart._drbart.sweep import run_sweeps
 from drbart._drbart.terms.base import BoundTerm, Cost
 from drbart._errors import DataWarning, InputError, one_of, warn
 from drbart._machine import check_memory
-from drbart._run.chains import Chains, NamedArrays, refilled
+from drbart._run.chains import Chains, refilled
 from drbart._run.compiled import ChainMethod, Program, Runner
 from drbart._run.devices import ROW, checked_mesh
 from drbart._run.progress import Progress
@@ -33,7 +33,7 @@ from drbart._run.run import Run
 from drbart._run.sampler import Lengths, Round, Sampler, Schedule
 from drbart._run.stopping import falling_cap
 from drbart._spec.model import ModelSpec
-from drbart._types import Floats, Key
+from drbart._types import Floats, Key, NamedArrays
 
 _LENGTHS = Lengths(warmup=1000, first=4000, cap=80_000)
 """For up to 1,000 rows."""

@@ -1,17 +1,17 @@
 """Named arrays of any shapes as a group of a saved fit, and back."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-Arrays = dict[str, Any]
+from drbart._types import NamedArrays
 
 
-def to_dataset(arrays: Arrays, *shared: str) -> xr.Dataset:
-    """Every array begins with the dimensions `shared`. The rest are named as ArviZ would."""
+def to_dataset(arrays: Mapping[str, Any], *shared: str) -> xr.Dataset:
+    """A group whose arrays begin with the dimensions `shared`. Others get ArviZ's usual names."""
     variables = {}
     for name, array in arrays.items():
         own = (f"{name}_dim_{axis}" for axis in range(np.ndim(array) - len(shared)))
@@ -20,7 +20,8 @@ def to_dataset(arrays: Arrays, *shared: str) -> xr.Dataset:
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in shared})
 
 
-def from_dataset(dataset: xr.Dataset) -> Arrays:
+def from_dataset(dataset: xr.Dataset) -> NamedArrays:
+    """Undo `to_dataset`."""
     return {str(name): array.values for name, array in dataset.items()}
 
 

@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax import Array, random
 from jax.extend.random import define_prng_impl
-from jaxtyping import Key, Shaped, UInt32
+from jaxtyping import Key, UInt32
 from numpy.typing import NDArray
 
 from drbart._errors import InputError
+from drbart._types import NamedArrays
 from drbart._xla import is_key, once
 
 State = TypeVar("State")
@@ -22,7 +23,6 @@ Draw = TypeVar("Draw")
 """What is kept of a state."""
 
 Tree = TypeVar("Tree")
-NamedArrays = dict[str, Shaped[np.ndarray, "..."]]
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,10 @@ from drbart._data.covariates import Covariates
 from drbart._data.training import Training
 from drbart._distributions.protocol import Conditionals
 from drbart._errors import InputError
-from drbart._run.chains import Chains, Draw, NamedArrays, State
+from drbart._run.chains import Chains, Draw, State
 from drbart._run.progress import Progress
 from drbart._spec.model import ModelSpec
-from drbart._types import Floats
+from drbart._types import Floats, NamedArrays
 
 
 class Lengths(NamedTuple):

@@ -12,9 +12,10 @@ import jax
 from jax import Array
 from jaxtyping import Key
 
-from drbart._run.chains import NamedArrays, State, named_arrays, refilled
+from drbart._run.chains import State, named_arrays, refilled
 from drbart._run.devices import in_step
 from drbart._run.sampler import Round, Schedule
+from drbart._types import NamedArrays
 
 
 class Record(NamedTuple):

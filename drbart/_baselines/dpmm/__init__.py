@@ -13,9 +13,9 @@ from drbart._baselines.design import Arrays, Data, Design
 from drbart._baselines.dpmm import gibbs, joint
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.steppers import Gibbs
-from drbart._run.chains import NamedArrays
 from drbart._run.sampler import Lengths
 from drbart._spec.base import Number
+from drbart._types import NamedArrays
 
 _MOST_LEFT_OVER = 0.01
 

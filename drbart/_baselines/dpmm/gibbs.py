@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn, random
+from jaxtyping import Bool, Float, Int, Key
 
 from drbart._baselines.design import Arrays, Data, Design
 from drbart._baselines.dpmm import joint
@@ -22,9 +23,12 @@ if TYPE_CHECKING:
 _FIRST_CLUSTERS = 12
 
 
-def sweep(key: Array, draw: Arrays, data: Data, settings: DPMM) -> GibbsState:
-    """The base measure is drawn with empty components integrated out, and the order of the labels
-    with all components and sticks integrated out. Both come before those are drawn afresh."""
+def sweep(key: Key[Array, ""], draw: Arrays, data: Data, settings: DPMM) -> GibbsState:
+    """The rows' labels, the base measure, the order of the labels, and then all the rest.
+
+    The base measure is drawn with empty components integrated out, and the order with all
+    components and sticks integrated out. So both must come before those are drawn afresh.
+    """
     keys, (x, y, fixed) = random.split(key, 5), data
     labels = once(_choose, keys[0], joint.log_joint(draw, x, y, fixed))
     counts = jnp.bincount(labels, length=settings.components)
@@ -35,8 +39,8 @@ def sweep(key: Array, draw: Arrays, data: Data, settings: DPMM) -> GibbsState:
     return GibbsState(draw, jnp.sum(counts > 0))
 
 
-def first_state(key: Array, data: Data, settings: DPMM) -> GibbsState:
-    """Rows go to the nearest of some random ones. Clusters merge more easily than they split."""
+def first_state(key: Key[Array, ""], data: Data, settings: DPMM) -> GibbsState:
+    """A dozen clusters about random rows. Clusters merge more easily than they split."""
     (seed_key, key), (x, y, _) = random.split(key), data
     values, size = jnp.column_stack([x.numbers, y]), x.numbers.shape[1] + 1
     clusters = min(_FIRST_CLUSTERS, settings.components // 2)
@@ -54,16 +58,21 @@ def first_state(key: Array, data: Data, settings: DPMM) -> GibbsState:
     return GibbsState(draw, jnp.asarray(clusters, int))
 
 
-def _choose(key: Array, log_weight: Array) -> Array:
-    """For each column, a row in proportion to its weight."""
+def _choose(key: Key[Array, ""], log_weight: Float[Array, "component row"]) -> Int[Array, "row"]:
+    """A component for each row, with probability in proportion to its weight."""
     weight = jnp.exp(log_weight - log_weight.max(0))
     ladder = np.tri(len(weight)) @ weight
     return jnp.sum(ladder[:-1] < (1 - random.uniform(key, ladder.shape[1:])) * ladder[-1], axis=0)
 
 
 def _without_floor_noise(
-    key: Array, draw: Arrays, labels: Array, x: Design, y: Array, fixed: Arrays
-) -> Array:
+    key: Key[Array, ""],
+    draw: Arrays,
+    labels: Int[Array, "row"],
+    x: Design,
+    y: Float[Array, "row"],
+    fixed: Arrays,
+) -> Float[Array, "row variable"]:
     """A row is a draw from its component plus the floor's noise. Redraw that noise, by
     correcting a draw from the prior (Matheron's rule), and take it off."""
     observed, floor = jnp.column_stack([x.numbers, y]), fixed["floor"]
@@ -78,7 +87,10 @@ def _without_floor_noise(
     return observed - floor * noise - correction
 
 
-def _update_base(key: Array, draw: Arrays, occupied: Array, x: Design, settings: DPMM) -> Arrays:
+def _update_base(
+    key: Key[Array, ""], draw: Arrays, occupied: Bool[Array, "component"], x: Design, settings: DPMM
+) -> Arrays:
+    """The base measure's centre, tightness and scatter, given the occupied components."""
     keys, groups = random.split(key, 3), effect_groups(x)
     root = jnp.where(occupied[:, None, None], draw["precision_root"], 0)
     precisions, size, clusters = root @ root.mT, root.shape[-1], occupied.sum()
@@ -100,7 +112,9 @@ def _update_base(key: Array, draw: Arrays, occupied: Array, x: Design, settings:
     return {"centre": centre, "tightness": tightness, "scatter_root": scatter_root}
 
 
-def _swap_neighbours(key: Array, counts: Array, concentration: Array) -> Array:
+def _swap_neighbours(
+    key: Key[Array, ""], counts: Int[Array, "component"], concentration: Float[Array, ""]
+) -> Int[Array, "component"]:
     """New labels, by a Metropolis swap within every other pair. The last label stays.
 
     With the sticks integrated out, an order's probability is in proportion to the product over
@@ -115,7 +129,12 @@ def _swap_neighbours(key: Array, counts: Array, concentration: Array) -> Array:
 
 
 def _update_rest(
-    key: Array, draw: Arrays, labels: Array, values: Array, x: Design, settings: DPMM
+    key: Key[Array, ""],
+    draw: Arrays,
+    labels: Int[Array, "row"],
+    values: Float[Array, "row variable"],
+    x: Design,
+    settings: DPMM,
 ) -> Arrays:
     """The components and the sticks given the labels, then the concentration given the sticks."""
     keys, member = random.split(key, 4 + len(x.levels)), nn.one_hot(labels, settings.components)
@@ -145,7 +164,9 @@ def _update_rest(
     return {**draw, **new, "concentration": jnp.exp(log_gamma(keys[3], shape)) / rate}
 
 
-def _wishart_root(key: Array, df: Array | float, rate: Array) -> Array:
+def _wishart_root(
+    key: Key[Array, ""], df: Float[Array, "*batch"] | float, rate: Float[Array, "*batch n n"]
+) -> Float[Array, "*batch n n"]:
     """The Cholesky factor of a Wishart draw with the scale rate⁻¹, by Bartlett's construction."""
     gamma_key, normal_key = random.split(key)
     size = rate.shape[-1]
@@ -157,7 +178,9 @@ def _wishart_root(key: Array, df: Array | float, rate: Array) -> Array:
     return scale_root @ (below + diagonal[..., None] * jnp.eye(size))
 
 
-def _times(rows: Array, matrices: Array, labels: Array) -> Array:
+def _times(
+    rows: Float[Array, "row n"], matrices: Float[Array, "component n m"], labels: Int[Array, "row"]
+) -> Float[Array, "row m"]:
     """Each row times the matrix of its own component."""
     own = once(lambda matrices, labels: matrices[labels], matrices, labels)
     return once(lambda rows, own: jnp.sum(rows[:, :, None] * own, axis=1), rows, own)

@@ -20,8 +20,9 @@ from drbart._baselines.mixture import Mixture
 from drbart._baselines.psbpm import gibbs
 from drbart._baselines.psbpm.sticks import chances, probits
 from drbart._baselines.steppers import Gibbs, GibbsState
-from drbart._run.chains import NamedArrays, named_arrays
+from drbart._run.chains import named_arrays
 from drbart._run.sampler import Lengths
+from drbart._types import NamedArrays
 
 
 class PSBPM(NumPyroBaseline):

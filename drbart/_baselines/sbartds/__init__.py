@@ -15,11 +15,11 @@ from drbart._baselines.design import Arrays, Data, Design
 from drbart._baselines.mixture import Mixture
 from drbart._baselines.sbartds import density, inputs
 from drbart._baselines.sbartds.sampler import RejectionSampler
-from drbart._run.chains import NamedArrays
 from drbart._run.sampler import Lengths
 from drbart._spec.base import Count, Softness
 from drbart._trees.hyper import SPARSITY
 from drbart._trees.soft import describe_gates
+from drbart._types import NamedArrays
 
 
 class SBARTDS(Baseline):

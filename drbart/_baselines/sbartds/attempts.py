@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from jaxtyping import Bool, Float, Int, Key, Shaped
 
 from drbart._baselines.sbartds.state import State, Table, wave
 from drbart._math import normal_from, open_uniform, truncated_normal
@@ -22,18 +23,20 @@ CHUNK = 16
 
 
 class Attempts(NamedTuple):
-    row: Array
-    """(tile,)"""
-    live: Array
+    """Every draw from h that the rejection sampler made, accepted or not."""
+
+    row: Int[Array, "tile"]
+    """The row that each tile belongs to."""
+    live: Float[Array, "attempt tile"]
     """1 for a row's rejected draws and then its response, and 0 for padding."""
-    y: Array
-    noise: Array
+    y: Float[Array, "attempt tile"]
+    noise: Float[Array, "attempt tile"]
     """The probit latent less r; zero for padding."""
-    complete: Array
+    complete: Bool[Array, ""]
     """Whether there was room for them all."""
 
 
-def draw_attempts(key: Array, state: State, table: Table, room: int) -> Attempts:
+def draw_attempts(key: Key[Array, ""], state: State, table: Table, room: int) -> Attempts:
     """Run the rejection sampler for one row after another, and swap in each row's response."""
     stream_key, latent_key = random.split(key)
     count, real, places = len(table.y), table.y.dtype, np.arange(TILE, dtype=np.int32)
@@ -41,10 +44,10 @@ def draw_attempts(key: Array, state: State, table: Table, room: int) -> Attempts
     values = once(jnp.transpose, each_tree(state.forest.heaps, state.forest.gates, table.bins))
     mean, (frequency, phase) = base_mean(state, table), once(jnp.transpose, state.waves)
 
-    def score(values: Array, y: Array) -> Array:
+    def score(values: Float[Array, "*n tree"], y: Float[Array, "n"]) -> Float[Array, "n"]:
         return state.offset + sums(values * wave(frequency * y[:, None] + phase))[0]
 
-    def chunk(index: Array) -> Array:
+    def chunk(index: Int[Array, ""]) -> Float[Array, "2 tile attempt"]:
         return normal_from(open_uniform(random.fold_in(stream_key, index), (2, CHUNK, TILE), real))
 
     chunks = lax.map(chunk, jnp.arange(room // CHUNK, dtype=np.int32))
@@ -69,14 +72,17 @@ def draw_attempts(key: Array, state: State, table: Table, room: int) -> Attempts
     return Attempts(row, live, y, live * noise, done == count)
 
 
-def base_mean(state: State, table: Table) -> Array:
+def base_mean(state: State, table: Table) -> Float[Array, "row"]:
+    """The mean of h at each row."""
     return sums(table.regressors.T * state.coefficients)[0]
 
 
-def by_tile(by_row: Array, row: Array) -> Array:
+def by_tile(
+    by_row: Shaped[Array, "*lead row"], row: Int[Array, "tile"]
+) -> Shaped[Array, "*lead tile"]:
     return by_row.at[..., row].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def tile_sums(terms: Array) -> Array:
-    """Folded by hand: XLA vectorises this, but not a reduction over the first axis."""
+def tile_sums(terms: Float[Array, "attempt tile"]) -> Float[Array, "tile"]:
+    """Sums within tiles, written out because XLA does not vectorise a sum over the first axis."""
     return reduce(jnp.add, list(terms))

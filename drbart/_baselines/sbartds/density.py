@@ -9,6 +9,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from drbart._baselines.design import Arrays, Design
 from drbart._baselines.mixture import Mixture
@@ -18,10 +19,10 @@ from drbart._trees.soft import Gates, each_tree
 from drbart._types import Floats
 
 _REACH, _EVEN = 12.0, 2.0
-"""The grid ends at the first. It is about even within the second, and widens beyond."""
+"""The grid of z ends at ±_REACH. Its steps are about even within ±_EVEN, and widen beyond."""
 
 _WIDTH = 0.7
-"""Of a bump, in steps of the grid. Their sum then ripples by one part in 10,000."""
+"""A bump's standard deviation, in steps of the grid. Their sum ripples by one part in 10,000."""
 
 _LEAST_CHANCE = 1e-20
 _MOST_TURN = 0.5
@@ -35,7 +36,7 @@ def mixture(draw: Arrays, x: Design, fixed: Arrays, count: int) -> Mixture:
     values = each_tree(heaps, Gates(draw["softness"], fixed["ordered"]), bins_of(x, fixed))
     nodes, steps = (own[:, None] for own in _grid(count))
 
-    # cos(a + b) = cos a cos b - sin a sin b parts the rows from the nodes.
+    # cos(a + b) = cos a cos b - sin a sin b separates the rows from the nodes.
     frequency, phase = draw["waves"].T
     of_rows, of_nodes = frequency[:, None] * mean + phase[:, None], frequency * scale * nodes
     waves = jnp.cos(of_nodes) @ (values * jnp.cos(of_rows))
@@ -72,7 +73,9 @@ def _grid(count: int) -> tuple[Floats, Floats]:
     return _EVEN * np.sinh(stretch * even), _EVEN * stretch * step * np.cosh(stretch * even)
 
 
-def _blurring(chance: Array, nodes: Floats, blur: Floats) -> Array:
+def _blurring(
+    chance: Float[Array, "node row"], nodes: Floats, blur: Floats
+) -> Float[Array, "node row"]:
     """The log of how much the bumps would raise the chance: half of (blur·chance)'' / chance."""
     slopes = jnp.diff(blur * chance, axis=0) / np.diff(nodes, axis=0)
     bend = jnp.diff(slopes, axis=0) / (nodes[2:] - nodes[:-2])

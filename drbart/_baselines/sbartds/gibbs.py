@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
+from jaxtyping import Bool, Float, Int, Key
 
 from drbart._baselines.sbartds.attempts import (
     Attempts,
@@ -27,8 +28,8 @@ _LEAST_STEP = 0.02
 
 
 def sweep(
-    key: Array, state: State, prior: Prior, table: Table, sparse: bool, room: int
-) -> tuple[State, Array, Array]:
+    key: Key[Array, ""], state: State, prior: Prior, table: Table, sparse: bool, room: int
+) -> tuple[State, Float[Array, ""], Bool[Array, ""]]:
     """The next state, the count of attempts, and whether `room` tiles held them.
 
     `sparse` is false if there is no covariate to split on.
@@ -46,7 +47,7 @@ def sweep(
 
 
 def _update_hyperparameters(
-    key: Array, forest: Ensemble, prior: ForestPrior, sparse: bool
+    key: Key[Array, ""], forest: Ensemble, prior: ForestPrior, sparse: bool
 ) -> Ensemble:
     """The leaves' scale and the split probabilities, as in DR-BART's location."""
     walk_key, gamma_key = random.split(key)
@@ -58,19 +59,23 @@ def _update_hyperparameters(
 
 
 def _backfit(
-    key: Array, state: State, prior: Prior, grid: Grid, table: Table, attempts: Attempts
-) -> tuple[State, Array]:
-    """Each tree is offered what any soft tree is, then a new wave, its leaves integrated out."""
+    key: Key[Array, ""], state: State, prior: Prior, grid: Grid, table: Table, attempts: Attempts
+) -> tuple[State, Float[Array, "attempt tile"]]:
+    """Update each tree as any soft tree, and then its wave, with its leaves integrated out."""
     tree_key, wave_key = random.split(key)
     forest, bins = state.forest, once(by_tile, table.bins, attempts.row)
     offers = Offers.make(tree_key, forest, prior.forest, grid)
     proposed, hurdles = once(_propose_waves, wave_key, state)
 
-    def heights(waves: Array, index: Array) -> Array:
+    def heights(
+        waves: Float[Array, "tree 2"], index: Int[Array, ""]
+    ) -> Float[Array, "attempt tile"]:
         frequency, phase = take(waves, index)
         return once(lambda: attempts.live * wave(frequency * attempts.y + phase))
 
-    def by_tiles(height: Array, residual: Array) -> tuple[Regression, Array]:
+    def by_tiles(
+        height: Float[Array, "attempt tile"], residual: Float[Array, "attempt tile"]
+    ) -> tuple[Regression, Float[Array, "tile"]]:
         """To a tree, a tile is one row: the least-squares fit of the wave to its attempts."""
         weight = once(lambda: tile_sums(height**2))
         slope = once(lambda: tile_sums(height * residual) / jnp.maximum(weight, 1e-20))
@@ -99,7 +104,9 @@ def _backfit(
     return state._replace(forest=offers.outcome(made, values), waves=waves), noise
 
 
-def _propose_waves(key: Array, state: State) -> tuple[Array, Array]:
+def _propose_waves(
+    key: Key[Array, ""], state: State
+) -> tuple[Float[Array, "tree 2"], Float[Array, "tree"]]:
     """A random walk, and the log evidence ratio that each step must exceed."""
     uniform = open_uniform(key, (4, len(state.waves)), state.waves.dtype)
     steps = _LEAST_STEP ** uniform[2] * normal_from(uniform[:2])
@@ -124,7 +131,12 @@ def _log_evidence_ratio(
 
 
 def _update_rest(
-    key: Array, state: State, prior: Prior, table: Table, attempts: Attempts, count: Array
+    key: Key[Array, ""],
+    state: State,
+    prior: Prior,
+    table: Table,
+    attempts: Attempts,
+    count: Float[Array, ""],
 ) -> State:
     """The offset, the length scale and h, whose whitened coefficients are drawn one at a time."""
     normal_key, gamma_key = random.split(key)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, UInt8
 
 from drbart._baselines.design import Arrays, Design, residual_spread
 from drbart._data.bins import choose_cuts
@@ -13,8 +14,11 @@ MAX_CUTS = 255
 
 
 def constants(x: Design, y: Floats) -> Arrays:
-    """The trees' column 0, which DR-BART has for u, is here without cuts."""
-    columns = x.columns
+    """The trees' cuts, the whitening, and the prior's guess at the base model's spread.
+
+    Trees keep their column 0 for DR-BART's u. It has no cuts here, so they never split on it.
+    """
+    columns = np.asarray(x.columns)
     cuts = np.full((1 + columns.shape[1], MAX_CUTS), np.inf)
     for own, column in zip(cuts[1:], columns.T, strict=True):
         found = choose_cuts(column, MAX_CUTS)
@@ -35,13 +39,13 @@ def constants(x: Design, y: Floats) -> Arrays:
     }
 
 
-def bins_of(x: Design, fixed: Arrays) -> Array:
-    """(column, row)"""
+def bins_of(x: Design, fixed: Arrays) -> UInt8[Array, "column row"]:
+    """The bin of each value among its column's cuts."""
     columns = jnp.pad(x.columns.T, ((1, 0), (0, 0)))
     return jax.vmap(jnp.searchsorted)(fixed["cuts"], columns).astype(jnp.uint8)
 
 
-def regressors_of(x: Design, fixed: Arrays) -> Array:
-    """(regressor, row): a constant and then the rest, which are orthonormal over training rows."""
+def regressors_of(x: Design, fixed: Arrays) -> Float[Array, "regressor row"]:
+    """A constant and the whitened covariates, which are orthonormal over the training rows."""
     whitened = jnp.matmul(x.columns - fixed["centre"], fixed["whitening"], precision="highest")
     return jnp.pad(whitened.T, ((1, 0), (0, 0)), constant_values=1)

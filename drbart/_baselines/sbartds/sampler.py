@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, random
+from jaxtyping import Bool, Float, Int, Key
 
 from drbart._baselines.design import Data
 from drbart._baselines.sbartds import gibbs
@@ -21,25 +23,30 @@ from drbart._run.stepwise import Record
 from drbart._trees.forest import ForestPrior, flat_forest
 from drbart._trees.heap import NO_SPLIT
 from drbart._trees.soft import Gates
-from drbart._xla import HostOrDevice, fused_jit
+from drbart._xla import fused_jit
 
 if TYPE_CHECKING:
     from drbart._baselines.sbartds import SBARTDS
 
 _FIRST_ROOM, _MOST_ROOM = 3, 500
-"""Tiles of attempts for each row."""
+"""The first and the greatest number of tiles of attempts that there is space for, for each row."""
 
 
 class Shared(NamedTuple):
+    """All that the chains read and do not change."""
+
     prior: Prior
     table: Table
-    ordered: HostOrDevice
+    ordered: Int[Array, "column 2"]
+    """As in `Gates`."""
     sparse: bool
+    """Whether there is any covariate to split on."""
 
 
 class Chain(NamedTuple):
     state: State
-    room: HostOrDevice
+    room: Int[np.ndarray, ""]
+    """How many tiles of attempts a sweep has space for."""
 
 
 class RejectionSampler(NamedTuple):
@@ -59,8 +66,8 @@ class RejectionSampler(NamedTuple):
         shared = Shared(jax.device_put(prior), table, fixed["ordered"], bool(last_bin.any()))
         return cls(settings, shared)
 
-    def start(self, key: Array) -> Chain:
-        """At the least-squares fit, with flat trees, and waves from their prior."""
+    def start(self, key: Key[Array, ""]) -> Chain:
+        """A chain at the least-squares fit, with flat trees, and waves from their prior."""
         settings, shared = self.settings, self.shared
         rng = np.random.default_rng(np.asarray(random.key_data(key)))
         (prior, table), trees = jax.device_get(shared[:2]), settings.trees
@@ -72,7 +79,9 @@ class RejectionSampler(NamedTuple):
         room = max(1 << (_FIRST_ROOM * len(table.y) - 1).bit_length(), CHUNK)
         return Chain(State(forest, *map(_real, rest)), np.asarray(room))
 
-    def advance(self, key: Array, chain: Chain, start: int, stop: int, /) -> tuple[Chain, Record]:
+    def advance(
+        self, key: Key[Array, ""], chain: Chain, start: int, stop: int, /
+    ) -> tuple[Chain, Record]:
         """A sweep that runs out of room is made again with more, from the same random numbers."""
         shared, state, room, step = self.shared, chain.state, int(chain.room), start
         while step < stop:
@@ -91,8 +100,14 @@ class RejectionSampler(NamedTuple):
 
 @partial(fused_jit, static=["sparse", "room"])
 def _sweep(
-    key: Array, step: Array, state: State, prior: Prior, table: Table, sparse: bool, room: int
-) -> tuple[State, Array, Array]:
+    key: Key[Array, ""],
+    step: Int[Array, ""],
+    state: State,
+    prior: Prior,
+    table: Table,
+    sparse: bool,
+    room: int,
+) -> tuple[State, Float[Array, ""], Bool[Array, ""]]:
     return gibbs.sweep(random.fold_in(key, step), state, prior, table, sparse, room)
 
 
@@ -107,11 +122,11 @@ def _more_room(room: int, settings: SBARTDS, table: Table) -> int:
     return 2 * room
 
 
-def _prior(settings: SBARTDS, usable: HostOrDevice, guess: HostOrDevice) -> Prior:
+def _prior(settings: SBARTDS, usable: Bool[np.ndarray, "column"], guess: Float[Array, ""]) -> Prior:
     depth = np.arange(settings.max_depth + 1)
     forest = ForestPrior(
         split_probability=_real(0.95 / (1 + depth) ** 2 * (depth < depth[-1])),
-        usable=usable,
+        usable=jnp.asarray(usable),
         min_leaf_rows=_real(0),
         leaf_precision=_real(settings.trees / settings.amplitude**2),
         softness=_real(settings.softness),
@@ -134,5 +149,6 @@ def _draw(state: State) -> dict[str, Any]:
     return forest.heaps._asdict() | scales | others
 
 
-def _real(value: Any) -> HostOrDevice:
-    return np.asarray(value, jax.dtypes.canonicalize_dtype(float))
+def _real(value: object) -> Float[Array, "..."]:
+    """In JAX's present precision, though still in NumPy."""
+    return cast(Array, np.asarray(value, jax.dtypes.canonicalize_dtype(float)))
