@@ -6,8 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from drbart._data.covariates import Codebook, Covariate
+from drbart._data.response import Response
+from drbart._data.transform import IDENTITY
 
-_HUBER_ROUNDS, _HUBER_CORNER = 20, 1.345
+_HUBER_ROUNDS, _HUBER_CORNER, _LEAST_WEIGHT = 20, 1.345, 1e-9
 """The number of reweightings, and the standardised residual at which Huber's loss turns linear."""
 
 _ROWS_A_COLUMN, _MOST_OTHERS = 5, 100
@@ -83,27 +85,36 @@ def least_squares(
 def robust_regression(
     columns: Float[np.ndarray, "row column"],
     others: Float[np.ndarray, "row other"],
-    response: Float[np.ndarray, "row"],
+    response: Response,
 ) -> tuple[Float[np.ndarray, "column"], float]:
     """The coefficients of standardised `columns` under Huber's loss, and the residuals' spread.
 
-    The fit has an intercept, and adjusts for the `others` if there are rows enough.
+    The fit has an intercept, and adjusts for the `others` if there are rows enough. A censored row
+    counts only while the fit lies beyond its bound. With few rows for each column, the fit would
+    leave less than the noise, so the coefficients are then shrunk.
     """
-    rows, count = columns.shape
+    (rows, count), values = columns.shape, response.stand_in(IDENTITY)
     if _ROWS_A_COLUMN * (count + others.shape[1]) > rows or others.shape[1] > _MOST_OTHERS:
         others = others[:, :0]
-    x, y = np.column_stack([columns, np.ones(rows), others]), response - np.median(response)
+    x, middle = np.column_stack([columns, np.ones(rows), others]), np.median(values)
+    y, lower, upper = values - middle, response.lower - middle, response.upper - middle
     # The others are penalised a little more, so that what they share with a column goes to it.
     ridge = np.diag(np.where(np.arange(x.shape[1]) > count, 1e-6, 1e-13))
-    weights, least = np.ones(rows), 1e-12 * max(np.abs(y).max(), np.finfo(float).tiny)
+    weights = np.where(response.censored, _LEAST_WEIGHT, 1)
+    least = 1e-12 * max(np.abs(y).max(), np.finfo(float).tiny)
     for _ in range(_HUBER_ROUNDS):
         weighted = x.T * (weights / weights.sum())
         coefficients = np.linalg.solve(weighted @ x + ridge, weighted @ y)
-        distances = np.abs(y - x @ coefficients)
-        spread = max(1.48 * np.median(distances) or distances.mean(), least)
-        weights = 1 / np.maximum(distances / (_HUBER_CORNER * spread), 1)
-    if 2 * count > rows:  # The residuals of a nearly saturated fit say nothing of the noise.
-        spread = max(spread, y.std())
+        fitted = x @ coefficients
+        y = np.clip(fitted, lower, upper)
+        counts, distances = ~response.censored | (y != fitted), np.abs(y - fitted)
+        typical = distances[counts] if counts.any() else np.abs(values - middle)
+        spread = max(1.48 * np.median(typical) or typical.mean(), least)
+        weights = np.where(counts, 1, _LEAST_WEIGHT) / np.maximum(
+            distances / (_HUBER_CORNER * spread), 1
+        )
+    if _ROWS_A_COLUMN * count > rows:
+        return max(1 - 2 * count / rows, 0) * coefficients[:count], float(max(spread, values.std()))
     return coefficients[:count], float(spread)
 
 

@@ -11,6 +11,9 @@ from drbart._data.ties import tie_floor
 from drbart._data.training import Training
 from drbart._types import Floats, NamedArrays
 
+_MOST_FLOOR = 0.02
+"""Beside a known trend, the greatest floor for the response's ties, over the noise's spread."""
+
 
 @dataclass(frozen=True)
 class Schema:
@@ -89,4 +92,6 @@ def _find_floor(training: Training, remainder: Training) -> float:
     floor = tie_floor(training.modelled[observed], step)
     if remainder is training:
         return floor
-    return max(floor, tie_floor(remainder.modelled[observed], step))
+    # The response's own spacing is that of the trend, which can be far coarser than the noise.
+    most = _MOST_FLOOR * remainder.trimmed_fit.spread
+    return max(min(floor, most), tie_floor(remainder.modelled[observed], step))

@@ -141,9 +141,23 @@ class Training:
         return covariate
 
     def less(self, known: Float[np.ndarray, "row"]) -> Self:
-        """The same rows, with what is left of the modelled response after a known part."""
-        lower, upper = map(self.transform.forward, (self.response.lower, self.response.upper))
-        return replace(self, response=Response(lower - known, upper - known), transform=IDENTITY)
+        """The same rows, with what is left of the modelled response after a known part.
+
+        A bound can lie far from where the known part puts its row. So a row that is censored on
+        one side stands in with the most typical value that its bound allows.
+        """
+        lower, upper = (end - known for end in self.rough_bounds)
+        closed, values = lower == upper, self.modelled - known
+        values = np.clip(np.median(values[closed] if closed.any() else values), lower, upper)
+        return replace(self, response=Response(values, values), transform=IDENTITY)
+
+    @cached_property
+    def rough_bounds(self) -> tuple[Float[np.ndarray, "row"], Float[np.ndarray, "row"]]:
+        """The modelled response twice, but infinite on any side on which a row is open-ended."""
+        lower, upper = self.response.telling_bounds(self.transform)
+        return np.where(np.isinf(lower), lower, self.modelled), np.where(
+            np.isinf(upper), upper, self.modelled
+        )
 
     def seed_for(self, seed: int) -> int:
         """The seed of this table's chains, so that other tables get independent random numbers.

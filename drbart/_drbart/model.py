@@ -15,7 +15,7 @@ from drbart._drbart.problem import Structure
 from drbart._drbart.sampler import ForestSampler, restore
 from drbart._drbart.state import Role
 from drbart._drbart.terms import Constant, Forest
-from drbart._drbart.terms.base import Placed, Sum, Term, Wording, joined, place, summands
+from drbart._drbart.terms.base import Slotted, Sum, Term, Wording, joined, summands, with_slots
 from drbart._drbart.terms.noise import Noise
 from drbart._errors import InputError, checked_seed, suggest, whole_number
 from drbart._files import PathLike
@@ -165,7 +165,7 @@ class DRBART(Model):
             named = Counter(column for term in self._sum(role) for column in term._columns())
             for name in (name for name, count in named.items() if count > 1):
                 raise InputError(f"Two terms of the {role} name {name!r}. Keep it in one.")
-            for term, slot in place(role, self._sum(role)):
+            for term, slot in with_slots(role, self._sum(role)):
                 term._check(slot)
         if self.tilt and not self._latent_forests():
             raise InputError("A tilt moves u, which no forest of this model sees. Leave it out.")
@@ -207,7 +207,7 @@ class DRBART(Model):
 
     def _extrapolated_columns(self) -> frozenset[str]:
         """Those that a term names and no forest of the location sees."""
-        location = place("location", self._sum("location"))
+        location = with_slots("location", self._sum("location"))
         forests = [(term, slot) for term, slot in location if isinstance(term, Forest)]
         return frozenset(
             name
@@ -223,7 +223,7 @@ class DRBART(Model):
         """The same model with the preset's values written out."""
         preset = PRESETS[self.preset]
         sums = {
-            role: [term._resolved(slot, preset) for term, slot in place(role, self._sum(role))]
+            role: [term._resolved(slot, preset) for term, slot in with_slots(role, self._sum(role))]
             for role in _ROLES[:2]
         }
         return self._filled(preset.model)._replace(**sums, tilt=self._resolved_tilt())
@@ -241,10 +241,10 @@ class DRBART(Model):
         no_columns = self.covariates == () and not self._term_columns()
         return False if tilt.covariates == () or no_columns else tilt
 
-    def _placed(self, role: Role) -> list[Placed]:
+    def _slotted(self, role: Role) -> list[Slotted]:
         """The terms of one role as they are sampled, less the base variance."""
-        placed = place(role, joined(self._sum(role)))
-        return [own for own in placed if not isinstance(own.term, Constant)]
+        slotted = with_slots(role, joined(self._sum(role)))
+        return [own for own in slotted if not isinstance(own.term, Constant)]
 
     def _noise(self) -> Noise:
         return Noise.of(next(term for term in self._sum("scale") if term._can_hold_bandwidth))
@@ -254,10 +254,10 @@ class DRBART(Model):
     def _structure(self) -> Structure:
         """What the sampler needs to know of a model that is resolved."""
         noise, latent = self._noise(), bool(self._latent_forests())
-        terms = [own for role in _ROLES for own in self._placed(role)]
+        terms = [own for role in _ROLES for own in self._slotted(role)]
         return Structure(
             model=self,
-            terms=[*place("scale", [noise]), *terms],
+            terms=[*with_slots("scale", [noise]), *terms],
             max_cuts=filled(self.max_cuts),
             latent_bins=filled(self.latent_cuts) + 1 if latent else 1,
             learn_widths=latent and self.latent_grid == "random",
@@ -281,12 +281,12 @@ class DRBART(Model):
     def _formula(self) -> str:
         model = self._resolved()
         noise, response = model._noise(), modelled_name(model)
-        location, scale, tilt = (place(role, model._sum(role)) for role in _ROLES)
+        location, scale, tilt = (with_slots(role, model._sum(role)) for role in _ROLES)
         scale = [own for own in scale if not isinstance(own.term, Constant)]
         trend = " less its trend" * any(term._columns() for term, _ in location)
         trimmed = "trimmed " * (model.response_range == "trimmed")
         wording = Wording(response, f"{trimmed}range({response}{trend})")
-        terms = [*location, *scale, *tilt, *place("scale", [noise])]
+        terms = [*location, *scale, *tilt, *with_slots("scale", [noise])]
         lines = [
             f"{response} = {_added(location)} + {_spread(scale, bool(noise.min_bandwidth))}·ε",
             "ε ~ Normal(0, 1)" + model._describe_latent(),
@@ -312,11 +312,11 @@ class DRBART(Model):
         return f",  {law}, cut at {self.latent_cuts} {spacing} points"
 
 
-def _added(terms: list[Placed]) -> str:
+def _added(terms: list[Slotted]) -> str:
     return " + ".join(term._symbol(slot) for term, slot in terms)
 
 
-def _spread(scale: list[Placed], has_floor: bool) -> str:
+def _spread(scale: list[Slotted], has_floor: bool) -> str:
     """The printed form of the standard deviation."""
     log_variance = f"({_added(scale)})" if len(scale) > 1 else _added(scale)
     if has_floor:

@@ -17,9 +17,9 @@ from drbart._distributions import blocks
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._drbart.draws import Draw
 from drbart._drbart.problem import Problem
-from drbart._drbart.state import Kernel, Role, Where, known
+from drbart._drbart.state import Kernel, Role, Where, known_key
 from drbart._drbart.steps.tilt import HazardBins
-from drbart._drbart.sums import total
+from drbart._drbart.sums import add_up
 from drbart._machine import check_memory
 from drbart._trees.heap import LATENT, ROOT, Nodes
 from drbart._types import Scalar
@@ -91,7 +91,7 @@ def _components(
                 for term in terms
                 if term.role == role
             )
-            result = total([*values, own.get(known(role))])
+            result = add_up([*values, own.get(known_key(role))])
             return None if result is None else jnp.broadcast_to(result, (count, bins.shape[-1]))
 
         mean, log_variance = sum_of("location", len(log_widths)), sum_of("scale", len(log_widths))

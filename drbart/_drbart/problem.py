@@ -12,16 +12,27 @@ from jaxtyping import Float, Int, UInt
 from scipy.special import logsumexp
 
 from drbart._data.bins import LEVEL_BINS
+from drbart._data.response import Response
 from drbart._data.schema import Schema
+from drbart._data.ties import sharp_mass, trimmed_range
 from drbart._data.training import Training
-from drbart._data.wild import far_wild, warp
+from drbart._data.wild import far_wild, typical_range, warp
 from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
 from drbart._drbart.likelihoods.normal import NormalLikelihood
-from drbart._drbart.state import Categories, Context, Data, Kernel, Likelihood, Role, RowData, known
+from drbart._drbart.state import (
+    Categories,
+    Context,
+    Data,
+    Kernel,
+    Likelihood,
+    Role,
+    RowData,
+    known_key,
+)
 from drbart._drbart.steps.latent import LatentUpdate
 from drbart._drbart.sweep import build_steps
-from drbart._drbart.terms.base import BoundTerm, Placed
+from drbart._drbart.terms.base import BoundTerm, Slotted
 from drbart._drbart.terms.forest import BoundForest
 from drbart._drbart.terms.noise import standardised
 from drbart._errors import DataWarning, InputError, counted, warn
@@ -55,7 +66,7 @@ class Structure(NamedTuple):
     """What the sampler needs to know of a resolved model."""
 
     model: ModelSpec
-    terms: Sequence[Placed]
+    terms: Sequence[Slotted]
     """The base variance first, and then the terms of the location, the scale and the tilt."""
     max_cuts: int
     latent_bins: int
@@ -85,19 +96,23 @@ class Problem:
     def pose(cls, structure: Structure, training: Training, shards: int = 1) -> Self:
         """Bind each term, and scale the response by what the terms' known parts leave of it."""
         terms = [term._bind(slot, training) for term, slot in structure.terms]
-        terms = _learned(terms, "location", training.modelled)
+        terms = _learned(terms, "location", Response(*training.rough_bounds))
         remainder = _remainder(terms, training)
-        if _needs_warp(structure, terms, training, remainder):
+        if any(term.estimates and term.slot.role == "scale" for term in terms):
+            fit = remainder.linear_fit(structure.trimmed)
+            log_squares = np.log(fit.residuals**2 + 1e-12 * fit.spread**2)
+            terms = _learned(terms, "scale", Response(log_squares, log_squares))
+        log_variance = _known(terms, "scale", training.covariates)
+        centre = 0.0 if log_variance is None else _log_mean_exp(log_variance)
+        if remainder is not training:
+            _warn_of_a_mass(training)
+        if _needs_warp(structure, terms, training, remainder, log_variance):
             warped = warp(training.transform, training.modelled)
             training = remainder = replace(training, transform=warped)
         schema = Schema.learn(
             training, remainder, structure.max_cuts, structure.trimmed, structure.floor
         )
-        if any(term.estimates and term.slot.role == "scale" for term in terms):
-            squares = remainder.linear_fit(structure.trimmed).residuals ** 2
-            terms = _learned(terms, "scale", np.log(squares + 1e-12 * schema.residual_spread**2))
-        if (log_variance := _known(terms, "scale", training.covariates)) is not None:
-            schema = replace(schema, log_variance_centre=_log_mean_exp(log_variance))
+        schema = replace(schema, log_variance_centre=centre)
         return cls(structure, training, remainder, terms, schema, shards)
 
     @classmethod
@@ -132,6 +147,11 @@ class Problem:
     def forests(self, role: Role) -> list[BoundForest]:
         return [t for t in self.terms if isinstance(t, BoundForest) and t.slot.role == role]
 
+    @property
+    def has_known_parts(self) -> bool:
+        """Whether any term has a known part, as an offset or a linear term does."""
+        return any(term.known(self.training.covariates[:1]) is not None for term in self.terms)
+
     def known_location(
         self, covariates: Float[np.ndarray, "*draw row covariate"]
     ) -> Float[np.ndarray, "*draw row"] | None:
@@ -143,7 +163,7 @@ class Problem:
         """`RowData.designs`, padded to this many rows."""
         found = {term.slot.name: term.design(covariates) for term in self.terms}
         if (log_variance := _known(self.terms, "scale", covariates)) is not None:
-            found[known("scale")] = log_variance - self.schema.log_variance_centre
+            found[known_key("scale")] = log_variance - self.schema.log_variance_centre
         return {k: self.layout.padded(own, rows) for k, own in found.items() if own is not None}
 
     def context(self, latent_update: LatentUpdate) -> Context:
@@ -190,15 +210,15 @@ class Problem:
         lower, upper = map(training.transform.forward, training.response.interval())
         categories, levels = self._categories()
         by_row = RowData(
-            lower=self.standardise(lower),
-            upper=self.standardise(upper),
+            lower=self._standardise(lower),
+            upper=self._standardise(upper),
             live=constant(np.arange(self.padded_rows) < count, bool),
             designs=self.designs(training.covariates, self.padded_rows),
             levels=levels,
         )
         return Data(by_row, grid, categories, Shards(ROW if self.shards > 1 else None))
 
-    def standardise(self, modelled: Float[np.ndarray, "row"]) -> Float[Array, "padded_row"]:
+    def _standardise(self, modelled: Float[np.ndarray, "row"]) -> Float[Array, "padded_row"]:
         """Values of the training rows' modelled response, as the sampler has them."""
         shift = self.known_location(self.training.covariates)
         values = self.schema.standardise(modelled if shift is None else modelled - shift)
@@ -230,7 +250,7 @@ def _known(
 
 
 def _learned(
-    terms: Sequence[BoundTerm[Any]], role: Role, response: Float[np.ndarray, "row"]
+    terms: Sequence[BoundTerm[Any]], role: Role, response: Response
 ) -> list[BoundTerm[Any]]:
     """The terms, with the constants of one role's learned from what the others leave."""
     result = list(terms)
@@ -238,7 +258,12 @@ def _learned(
         if term.estimates and term.slot.role == role:
             ready = (own for own in result if own.constants or not own.estimates)
             shift = _known(ready, role, term.training.covariates)
-            constants = term.learn(response if shift is None else response - shift)
+            left = (
+                response
+                if shift is None
+                else Response(response.lower - shift, response.upper - shift)
+            )
+            constants = term.learn(left)
             result[position] = replace(term, constants=constants)
     return result
 
@@ -268,11 +293,30 @@ def _log_mean_exp(log_variance: Float[np.ndarray, "row"]) -> float:
     return centre
 
 
+def _warn_of_a_mass(training: Training) -> None:
+    if (mass := sharp_mass(training.response.observed)) is not None:
+        warn(
+            f"Many values of {training.response_name!r} are exactly {mass:g}. A Linear term or an "
+            "Offset shifts the whole distribution, so it cannot keep a peak there, and the peak "
+            "biases any coefficient toward zero. If those rows are at a limit, declare them with "
+            "Censoring. Otherwise model them apart, or leave the column to a forest.",
+            DataWarning,
+        )
+
+
 def _needs_warp(
-    structure: Structure, terms: Sequence[BoundTerm[Any]], training: Training, remainder: Training
+    structure: Structure,
+    terms: Sequence[BoundTerm[Any]],
+    training: Training,
+    remainder: Training,
+    known_log_variance: Float[np.ndarray, "row"] | None,
 ) -> bool:
     """Whether there are wild responses that a warp can set apart. Others draw a warning."""
     values = remainder.modelled
+    if known_log_variance is not None:
+        # A row that is known to be noisy is not wild, and one that is not is judged as usual.
+        excess = np.maximum(known_log_variance - np.median(known_log_variance), 0)
+        values = (values - np.median(values)) * np.exp(-excess / 2)
     wild = np.flatnonzero(far_wild(values))
     if not len(wild):
         return False
@@ -292,12 +336,12 @@ def _needs_warp(
             'fitted poorly. Use preset="adaptive" with response_range="trimmed", its default,'
         )
         return False
-    low, high = remainder.typical_range
+    low, high = typical_range(values)
     for row in wild[np.abs(values[wild] - low) > _FARTHEST * (high - low)]:
         raise _too_far_out(training, row, training.modelled[row])
-    if remainder is not training:
+    if remainder is not training or known_log_variance is not None:
         # A warp bends the response, and would bend a linear trend or an offset with it.
-        few = np.ptp(remainder.trimmed_range) < 2 * (high - low)
+        few = np.ptp(trimmed_range(values)) < 2 * (high - low)
         if not few or np.ptp(values) > _WITHIN_REACH * (high - low):
             warn_of(
                 "Beside a Linear term or an Offset they cannot be set apart, so they may distort "

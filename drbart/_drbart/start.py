@@ -20,7 +20,7 @@ from drbart._data.ties import sharp_mass
 from drbart._drbart.draws import Draw
 from drbart._drbart.likelihoods.normal import NormalLikelihood
 from drbart._drbart.problem import Problem
-from drbart._drbart.state import Categories, Context, Data, RowState, State, known
+from drbart._drbart.state import Categories, Context, Data, RowState, State, known_key
 from drbart._drbart.steps.latent import Refresh, UpdateLatent
 from drbart._drbart.steps.tilt import rate_of
 from drbart._drbart.terms.forest import BoundForest
@@ -58,7 +58,8 @@ def start_state(problem: Problem, rng: np.random.Generator) -> State:
     layout, data, latent_bins = problem.layout, problem.data, problem.layout.latent_bins
     terms = {term.slot.name: term.start(layout) for term in problem.sampled}
     base_variance, linear = terms[BASE_VARIANCE], _linear_fit(problem)
-    response = np.asarray(problem.standardise(problem.training.modelled))
+    response = problem.schema.standardise(problem.remainder.modelled)
+    response = np.asarray(layout.padded(response, problem.padded_rows))
     bins, residual = problem.training_bins.copy(), response.copy()
     precision = np.full_like(response, 1 / base_variance)
     location, scale = (next(iter(problem.forests(role)), None) for role in ("location", "scale"))
@@ -74,17 +75,19 @@ def start_state(problem: Problem, rng: np.random.Generator) -> State:
     order = np.argsort(blurred)
     others = order[~np.isin(order, tied)]
     bins[LATENT, others] = bottom + np.arange(len(others)) * (top - bottom) // len(others)
-    if top < latent_bins:
+    if scale is not None and top < latent_bins:
         variance = np.max(response**2)
         bins[LATENT, outlying], precision[outlying] = latent_bins - 1, 1 / variance
-        _split(terms["scale"], 0, top - 1, (0, math.log(variance / base_variance)))
-    if bottom:
+        _split(terms[scale.slot.name], 0, top - 1, (0, math.log(variance / base_variance)))
+    if location is not None and scale is not None and bottom:
         bins[LATENT, tied] = rng.integers(bottom, size=len(tied))
-        _split(terms["location"], 0, bottom - 1, (response[tied[0]], 0))
+        _split(terms[location.slot.name], 0, bottom - 1, (response[tied[0]], 0))
         narrowing = min(math.log(problem.likelihood.floor_variance / base_variance), 0)
-        _split(terms["scale"], -1, bottom - 1, (narrowing, 0))
+        _split(terms[scale.slot.name], -1, bottom - 1, (narrowing, 0))
         residual[tied], precision[tied] = 0, math.exp(-narrowing) / base_variance
-    precision *= np.exp(-np.asarray(data.by_row.designs.get(known("scale"), 0), precision.dtype))
+    precision *= np.exp(
+        -np.asarray(data.by_row.designs.get(known_key("scale"), 0), precision.dtype)
+    )
 
     fitted = Fitted(layout.as_real(residual), layout.as_real(precision))
     state = State(

@@ -65,7 +65,7 @@ class RowData(NamedTuple):
     live: Bool[Array, "row"]
     """False for the rows that only pad the table to a compiled size."""
     designs: dict[str, Design]
-    """Under a term's name, its design. Under `known(role)`, a part of that sum that is given."""
+    """Under a term's name, its design. Under `known_key(role)`, a given part of that sum."""
     levels: Int[Array, "category row"] | None = None
     """Each row's position in the one list of all the categories' levels."""
 
@@ -88,7 +88,8 @@ class Data(NamedTuple):
     shards: Shards = Shards()
 
 
-def known(role: Role) -> str:
+def known_key(role: Role) -> str:
+    """The key in `RowData.designs` of the part of a sum that is given, such as an offset."""
     return f"known_{role}"
 
 
@@ -102,7 +103,8 @@ class Where(NamedTuple):
     candidates: UInt[Array, "candidate row"] | None = None
     """Each row's own values of that column, or None for all of its bins."""
     whole: Bool[Array, ""] | bool = True
-    """If false, the answer need only be right up to a constant for each row, which is cheaper."""
+    """If false, the answer need only be right up to a constant for each row, which is cheaper.
+    It is true in a sweep that is `Context.fresh`."""
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class Kernel(Generic[Params]):
 
 
 class RowFit(NamedTuple):
-    """How each row is fitted, or would be under each of some candidates."""
+    """`Fitted` with the precision as a log, for each row or under each of some candidates."""
 
     residual: Float[Array, "*candidate row"]
     log_precision: Float[Array, "*candidate row"]

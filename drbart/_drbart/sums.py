@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
-from drbart._drbart.state import Design, Kernel, Role, RowFit, State, Where, known
+from drbart._drbart.state import Design, Kernel, Role, RowFit, State, Where, known_key
 from drbart._trees.forest import Fitted
 from drbart._xla import on_cpu, pick, put, take
 
@@ -25,13 +25,13 @@ _CPU_PART, _ACCELERATOR_PART = 2**10, 2**17
 to keep an accelerator's launches few."""
 
 
-def total(summands: Iterable[Array | None]) -> Array | None:
+def add_up(summands: Iterable[Array | None]) -> Array | None:
     """The sum of those that are not None. A lone summand is returned as it is, at no cost."""
     present = [summand for summand in summands if summand is not None]
     return reduce(jnp.add, present) if present else None
 
 
-class Sums(NamedTuple):
+class TermValues(NamedTuple):
     """The terms of a model, with their parameters and their designs at some rows."""
 
     terms: tuple[Kernel[Any], ...]
@@ -40,11 +40,13 @@ class Sums(NamedTuple):
 
     def varying(self, role: Role, where: Where) -> Float[Array, "candidate row"] | None:
         """The sum of the terms that read the bins."""
-        return total(self._values(role, where, reads_bins=True))
+        return add_up(self._values(role, where, reads_bins=True))
 
     def fixed(self, role: Role, where: Where) -> Float[Array, "#row"] | None:
         """The rest of the sum, which is the same under every candidate."""
-        return total([*self._values(role, where, reads_bins=False), self.designs.get(known(role))])
+        return add_up(
+            [*self._values(role, where, reads_bins=False), self.designs.get(known_key(role))]
+        )
 
     def _values(self, role: Role, where: Where, reads_bins: bool) -> list[Array]:
         return [
@@ -65,7 +67,7 @@ class Candidates(NamedTuple):
     @classmethod
     def of(
         cls,
-        sums: Sums,
+        sums: TermValues,
         where: Where,
         current: Int[Array, "#row"],
         response: Float[Array, "row"],

@@ -22,8 +22,6 @@ from drbart._drbart.steps.tilt import UpdateTilt, UpdateTiltScale, Widths
 from drbart._drbart.terms.forest import ForestKernel
 from drbart._types import Key
 
-_STREAMS = 7
-
 _FRESH_EVERY = 32
 """How many sweeps go by before the fit of the rows is computed anew."""
 
@@ -81,7 +79,8 @@ def checked_order(steps: Sequence[Step]) -> tuple[Step, ...]:
 
 def sweep(key: Key, state: State, context: Context) -> tuple[State, Counts]:
     """Each step once. They are unrolled while tracing, so the loop costs nothing."""
-    keys, counts = random.split(key, _STREAMS), {"sweeps": jnp.int32(1)}
+    keys = random.split(key, 1 + max(step.stream for step in context.steps))
+    counts = {"sweeps": jnp.int32(1)}
     for step in context.steps:
         state, own = step(keys[step.stream], state, context)
         counts |= own

@@ -97,11 +97,13 @@ class Prior:
         return family(*[shape] * family.numargs, loc=location, scale=scale)
 
 
-def standard_log_density(family: str, variate: Array, shape: Array) -> Array:
-    """The log density of a family's standard variate, up to a constant."""
+def standard_log_ratio(family: str, variate: Array, step: Array, shape: Array) -> Array:
+    """How much the log density of a family's standard variate rises with a step."""
     own = _FAMILIES[family]
-    density = own.log_density(variate, shape)
-    return jnp.where(variate > 0, density, -jnp.inf) if own.positive else density
+    if own.positive:  # Rounding can leave a variate just outside its support.
+        variate = jnp.maximum(variate, 1e-12)
+    ratio = own.log_density(variate + step, shape) - own.log_density(variate, shape)
+    return jnp.where(variate + step > 0, ratio, -jnp.inf) if own.positive else ratio
 
 
 def as_prior(given: object) -> Prior:

@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
 from drbart._drbart.likelihoods.normal import NormalLikelihood
-from drbart._drbart.state import Context, Data, RowData, Step, known
+from drbart._drbart.state import Context, Data, RowData, Step, known_key
 from drbart._drbart.steps.latent import UpdateLatent
 from drbart._drbart.sweep import build_steps, checked_order, sweep
 from drbart._drbart.terms.base import KINDS
@@ -250,7 +250,7 @@ def context_of(model, latent_update):
             terms.append(LinearKernel(name, term.role, *arrays, runs))
             designs[name] = toy.real(term.design)
         else:
-            designs[known(term.role)] = toy.real(term.values)
+            designs[known_key(term.role)] = toy.real(term.values)
     likelihood = NormalLikelihood(toy.real(model.floor_variance), model.has_floor)
     if model.coarsening:
         likelihood = IntervalLikelihood(likelihood.floor_variance, model.coarsening == "censored")

@@ -9,10 +9,13 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import drbart as db
+from drbart._data.transform import IDENTITY
+from drbart._drbart.adjustments.tail_limits import Reach
 from drbart._drbart.problem import Problem
-from drbart._spec.priors import as_prior, standard_log_density
+from drbart._spec.priors import as_prior, standard_log_ratio
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(RNG.normal(size=(200, 4)), columns=["y", "x", "year", "base"])
@@ -125,9 +128,10 @@ def test_a_prior_has_numpyros_density_on_the_device_and_on_the_host(prior):
     expected = np.asarray(prior.log_prob(points))
     np.testing.assert_allclose(held.distribution().logpdf(points), expected, rtol=1e-5)
     location, scale, shape = held.standard_form
-    found = standard_log_density(held.family, jnp.asarray((points - location) / scale), shape)
-    np.testing.assert_allclose(np.diff(found), np.diff(expected), rtol=1e-4)
-    below = standard_log_density(held.family, jnp.asarray(-1.0), shape)
+    variates = jnp.asarray((points - location) / scale)
+    found = standard_log_ratio(held.family, variates[:-1], jnp.diff(variates), shape)
+    np.testing.assert_allclose(found, np.diff(expected), rtol=1e-4)
+    below = standard_log_ratio(held.family, jnp.asarray(1.0), jnp.asarray(-2.0), shape)
     assert np.isneginf(below) == (not prior.support(-1.0))
 
 
@@ -159,6 +163,7 @@ def test_any_text_gives_a_prior_or_an_input_error(text):
         (lambda: db.Linear("a", prior=2), "expected a distribution such as"),
         (lambda: db.Linear("a", prior=dist.Normal), "expected a distribution such as"),
         (lambda: db.Linear("a", prior=dist.Beta(1, 1)), "Beta is not one of the families"),
+        (lambda: db.Linear("a", prior=dist.Gamma(0.1, 1)), "infinite density at zero"),
         (lambda: db.Linear("a", prior="normal(0, 1)"), "Did you mean 'Normal'"),
         (lambda: db.Linear("a", prior="Normal(0, -1)"), "scale of Normal should be above zero"),
         (lambda: db.Linear("a", prior="Normal(0, nan)"), "scale of Normal should be"),
@@ -217,3 +222,62 @@ def test_collinear_columns_and_wild_responses_draw_a_warning():
             TABLE.assign(y=TABLE.y.where(TABLE.index > 9, 1e6)), location=db.Linear("x")
         )
     assert problem.training.transform.declared is problem.training.transform
+
+
+STEEP = TABLE.assign(base=RNG.uniform(0, 1e5, 200)).eval("y = y + base")
+
+
+@pytest.mark.parametrize("term", [db.Offset, db.Linear])
+def test_a_tie_under_a_steep_trend_puts_no_floor_over_the_noise(term):
+    assert posed(STEEP.iloc[[0, *range(200)]], location=term("base")).schema.floor < 0.05
+
+
+@pytest.mark.filterwarnings("error::drbart.DataWarning")
+@pytest.mark.parametrize("term", [db.Offset, db.Linear])
+@pytest.mark.parametrize("top", [6e4, 9e4])
+def test_a_top_code_under_a_steep_trend_does_not_inflate_the_priors(term, top):
+    table = STEEP.assign(top=np.where(STEEP.y > top, top, np.nan))
+    problem = posed(table, location=term("base"), censoring=db.Censoring(lower="top"))
+    assert 0.6 < problem.schema.residual_spread < 1.2
+    assert 3 < problem.schema.spread < 7
+
+
+@pytest.mark.filterwarnings("error::drbart.DataWarning")
+def test_rows_that_are_known_to_be_noisy_are_not_wild():
+    error = np.exp(2.5 * TABLE.x)
+    table = TABLE.assign(y=error * TABLE.y, known=2 * np.log(error))
+    assert posed(table).training.transform is not IDENTITY
+    assert posed(table, scale=db.Offset("known")).training.transform is IDENTITY
+    assert posed(table, scale=db.Linear("x")).training.transform is IDENTITY
+
+
+@pytest.mark.filterwarnings("ignore:In Linear")
+@pytest.mark.parametrize(("rows", "columns"), [(12, 8), (50, 15), (50, 60)])
+def test_many_coefficients_do_not_make_the_noise_look_small(rows, columns):
+    table = pd.DataFrame(np.random.default_rng(1).normal(size=(rows, columns + 1))).add_prefix("x")
+    problem = posed(table.rename(columns={"x0": "y"}), location=db.Linear(table.columns[1:]))
+    assert problem.schema.residual_spread > 0.4
+    assert problem.schema.spread > 1.5
+
+
+@pytest.mark.filterwarnings("error::drbart.DataWarning")
+def test_an_ordered_level_with_no_rows_has_a_coefficient():
+    grade = pd.Categorical(list("ac") * 100, list("abc"), ordered=True)
+    linear = posed(TABLE.assign(grade=grade), location=db.Linear("grade")).terms[1]
+    assert linear.labels == ["grade[b]", "grade[c]"]
+    assert all(np.isfinite(values).all() for values in linear.constants.values())
+
+
+def test_a_point_mass_beside_a_linear_term_draws_a_warning():
+    with pytest.warns(db.DataWarning, match="Many values of 'y' are exactly 0"):
+        posed(TABLE.assign(y=TABLE.y.clip(0)), location=db.Linear("x"))
+
+
+def test_a_row_that_is_wider_than_any_in_training_keeps_its_tail():
+    def landmarks(spread):
+        return np.multiply.outer(spread, stats.norm.ppf([0.5, 0.85, 0.99]))
+
+    reach = Reach.of(TABLE.y.values, np.zeros(200, bool), landmarks(np.ones(200)), True)
+    spreads = np.array([1, 1.01, 2, 5])
+    in_spreads = reach.limit(landmarks(spreads)) / spreads
+    np.testing.assert_allclose(in_spreads, in_spreads[0], rtol=0.01)

@@ -52,6 +52,9 @@ class Reach(NamedTuple):
     """The modelled response itself, whatever the row."""
     highest_shoulder: float
     """The highest shoulder of a training row. `level` rises with a new row's excess over it."""
+    widest: float = np.inf
+    """The greatest distance from a training row's median to its shoulder, if the model has terms
+    that can make a new row wider. Such a row's limit is then stretched in proportion."""
 
     @classmethod
     def of(
@@ -59,6 +62,7 @@ class Reach(NamedTuple):
         values: Float[np.ndarray, "row"],
         open_ended: Bool[np.ndarray, "row"],
         landmarks: Float[np.ndarray, "row 3"],
+        extrapolates: bool = False,
     ) -> Self:
         """The reach of these responses. One that is `open_ended` is only a lower bound."""
         median, shoulder, _ = landmarks.T
@@ -66,7 +70,9 @@ class Reach(NamedTuple):
         top = np.argsort(scores)[-_TOP_ROWS:]
         if open_ended[top].any():
             return cls(max(_beyond(scores), _OPEN_SCORE), np.inf, np.inf, np.inf)
-        return cls(_beyond(scores), _beyond(values - shoulder), _beyond(values), shoulder.max())
+        widest = _height(median, shoulder).max() if extrapolates else np.inf
+        margins = _beyond(scores), _beyond(values - shoulder), _beyond(values)
+        return cls(*margins, shoulder.max(), widest)
 
     def limit(self, landmarks: Float[np.ndarray, "*row 3"]) -> Float[np.ndarray, "*row"]:
         """The nearest of the three limits, none of which any training row exceeds."""
@@ -74,7 +80,11 @@ class Reach(NamedTuple):
         by_score = median + self.score * _height(median, shoulder)
         by_level = self.level + np.maximum(shoulder - self.highest_shoulder, 0)
         own = np.maximum(np.minimum(by_score, shoulder + self.excess), spared)
-        return np.maximum(np.minimum(own, by_level), shoulder)
+        limit = np.maximum(np.minimum(own, by_level), shoulder)
+        # A row that is wider than any in training keeps as much of its tail as the widest would.
+        reach = min(self.score, 1 + self.excess / self.widest)
+        stretched = median + reach * _height(median, shoulder)
+        return np.where(shoulder - median > self.widest, np.maximum(limit, stretched), limit)
 
 
 @dataclass(frozen=True)
@@ -96,7 +106,8 @@ class TailLimits:
         landmarks = _landmarks(pilot, training.covariates[known], _sides(training.transform))
         for side, own in landmarks.items():
             near, far = (lower, upper) if side > 0 else (-upper, -lower)
-            reaches[side] = Reach.of(np.where(np.isfinite(far), far, near), np.isinf(far), own)
+            values = np.where(np.isfinite(far), far, near)
+            reaches[side] = Reach.of(values, np.isinf(far), own, pilot.problem.has_known_parts)
         return cls(pilot, reaches)
 
     @property
@@ -124,8 +135,9 @@ class TailLimits:
 
     @classmethod
     def from_dataset(cls, pilot: Pilot, saved: xr.Dataset) -> Self:
+        names = [name for name in Reach._fields if name in saved]
         reaches = {
-            int(side): Reach(*(float(saved[name].sel(side=side)) for name in Reach._fields))
+            int(side): Reach(**{name: float(saved[name].sel(side=side)) for name in names})
             for side in saved["side"].values
         }
         return cls(pilot, reaches)

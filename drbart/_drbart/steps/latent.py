@@ -15,7 +15,7 @@ from jaxtyping import Float, Int, UInt
 
 from drbart._drbart.state import Context, Counts, Evidence, RowFit, State, Step, Where
 from drbart._drbart.steps.tilt import HazardBins
-from drbart._drbart.sums import Candidates, Sums, in_parts, select, with_bins
+from drbart._drbart.sums import Candidates, TermValues, in_parts, select, with_bins
 from drbart._math import open_uniform
 from drbart._trees.heap import LATENT
 from drbart._types import Key
@@ -123,7 +123,7 @@ def _by_gibbs(
         (bins, response, fitted, rate), designs, evidence, uniform = part(start)
         current = bins[LATENT].astype(jnp.int32)
         where = Where(bins, LATENT, len(widths), whole=context.is_fresh)
-        terms = Sums(context.terms, state.terms, designs)
+        terms = TermValues(context.terms, state.terms, designs)
         candidates = Candidates.of(terms, where, current, response, fitted)
         log_prior = prior._replace(rate=rate).of_every_bin()
         choice = _draw(candidates, evidence, log_prior, current, uniform)
@@ -182,7 +182,7 @@ def _at_candidates(
     """The terms at some values of u for each row, of which the first is the current one."""
     bins, response, fitted, _ = state.by_row
     where = Where(bins, LATENT, len(state.log_widths), latent, context.is_fresh)
-    terms = Sums(context.terms, state.terms, context.data.by_row.designs)
+    terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
     return Candidates.of(terms, where, jnp.int32(0), response, fitted)
 
 

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int, UInt
 from drbart._drbart.likelihoods.normal import ModelledResponse
 from drbart._drbart.state import Context, Counts, State, Step, Where
 from drbart._drbart.steps.tilt import HazardBins
-from drbart._drbart.sums import Candidates, Sums, in_parts, select, with_bins
+from drbart._drbart.sums import Candidates, TermValues, in_parts, select, with_bins
 from drbart._math import open_uniform
 from drbart._trees.forest import Fitted
 from drbart._trees.heap import LATENT
@@ -82,7 +82,10 @@ def _evidence(
     def add(totals: Float[Array, "level bin"], start: Array) -> tuple[Array, None]:
         (bins, response, fitted, _), designs, levels, live = part(start)
         current = take(bins, column).astype(jnp.int32)
-        terms, where = Sums(context.terms, state.terms, designs), Where(bins, column, shape[1])
+        terms, where = (
+            TermValues(context.terms, state.terms, designs),
+            Where(bins, column, shape[1]),
+        )
         candidates = Candidates.of(terms, where._replace(whole=False), current, response, fitted)
         present = once(lambda: log_likelihood(candidates.at(current)))
         gain = once(lambda: jnp.where(live, log_likelihood(candidates.at(None)) - present, 0))
@@ -102,6 +105,6 @@ def _move(
     """The state with each row in a new bin of this column."""
     bins, response, fitted, _ = state.by_row
     where = Where(bins, column, count, jnp.stack([take(bins, column), new]), whole=False)
-    terms = Sums(context.terms, state.terms, context.data.by_row.designs)
+    terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
     candidates = Candidates.of(terms, where, jnp.int32(0), response, fitted)
     return with_bins(state, column, new, candidates.at(jnp.int32(1)))

@@ -17,7 +17,7 @@ from jax.nn import log_softmax
 from jaxtyping import Float, UInt
 
 from drbart._drbart.state import Context, Counts, Data, State, Step, Where
-from drbart._drbart.sums import Sums
+from drbart._drbart.sums import TermValues
 from drbart._math import open_uniform
 from drbart._trees.forest import Fitted
 from drbart._trees.heap import LATENT
@@ -62,7 +62,9 @@ def rate_of(state: State, context: Context) -> Float[Array, "row"] | None:
     """Each row's rate, or None if the model has no tilt."""
     bins = state.by_row.bins
     where = Where(bins, LATENT, 1, jnp.zeros_like(bins[:1]))
-    tilt = Sums(context.terms, state.terms, context.data.by_row.designs).varying("tilt", where)
+    tilt = TermValues(context.terms, state.terms, context.data.by_row.designs).varying(
+        "tilt", where
+    )
     return None if tilt is None else jnp.exp(-tilt[0])
 
 

@@ -19,6 +19,7 @@ import xarray as xr
 from jaxtyping import Float
 from pydantic import BeforeValidator, InstanceOf, PlainSerializer
 
+from drbart._data.response import Response
 from drbart._data.training import Training
 from drbart._drbart.draws import Draw
 from drbart._drbart.layout import Layout
@@ -120,8 +121,8 @@ class BoundTerm(Generic[Declared]):
     estimates: ClassVar[bool] = False
     """Whether it has a `learn`, which is called after the other terms' known parts are removed."""
 
-    def learn(self, response: Float[np.ndarray, "row"]) -> NamedArrays:
-        """Its constants. For a term of the scale, `response` is log squared residuals."""
+    def learn(self, response: Response) -> NamedArrays:
+        """Its constants, from the modelled response, or in the scale from log squared residuals."""
         return {}
 
     def known(
@@ -233,22 +234,22 @@ Sum = Annotated[
 ]
 
 
-class Placed(NamedTuple):
+class Slotted(NamedTuple):
     term: Term
     slot: Slot
 
 
-def place(role: Role, terms: Sequence[Term]) -> list[Placed]:
+def with_slots(role: Role, terms: Sequence[Term]) -> list[Slotted]:
     """Each term of one sum with its slot."""
     taken = tuple(column for term in terms for column in term._columns())
     holder = next((k for k, term in enumerate(terms) if term._can_hold_bandwidth), None)
-    placed, seen = [], Counter[str]()
+    slotted, seen = [], Counter[str]()
     for position, term in enumerate(terms):
         seen[term.kind] += 1
         number, holds = seen[term.kind], role == "scale" and position == holder
         name = term._name(role) + f"_{number}" * (number > 1)
-        placed.append(Placed(term, Slot(role, name, number, taken, holds)))
-    return placed
+        slotted.append(Slotted(term, Slot(role, name, number, taken, holds)))
+    return slotted
 
 
 def joined(terms: Sequence[Term]) -> list[Term]:

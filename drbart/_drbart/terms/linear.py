@@ -20,12 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax, random
-from jaxtyping import Float
-from pydantic import BeforeValidator, Field
+from jaxtyping import Float, Shaped
+from pydantic import BeforeValidator, Field, field_validator
 
 from drbart._data.covariates import Covariate
 from drbart._data.linear import centred, has_orderings, level_codes, level_count, robust_regression
+from drbart._data.response import Response
 from drbart._data.training import Training
+from drbart._data.transform import IDENTITY
 from drbart._drbart.draws import Draw
 from drbart._drbart.layout import Layout
 from drbart._drbart.state import STATIC, Design, Kernel, Where
@@ -34,7 +36,7 @@ from drbart._errors import DataWarning, InputError, listing, warn
 from drbart._math import normal_from, open_uniform, slice_step
 from drbart._results.arrays import storable_text
 from drbart._spec.base import Columns
-from drbart._spec.priors import Prior, PriorSetting, standard_log_density
+from drbart._spec.priors import Prior, PriorSetting, standard_log_ratio
 from drbart._trees.forest import Fitted, Rows
 from drbart._types import Key, NamedArrays, Scalar
 from drbart._xla import once, sums
@@ -49,7 +51,7 @@ _RELAXATION = -0.8
 """The correlation between a direction's standard scores before and after a conjugate update."""
 
 _SLICE_WIDTH = 20
-"""The width of a slice sampler's first interval, in standard deviations of the conditional."""
+"""The width of a slice sampler's first interval, in standard errors of the step."""
 
 _DAY = 86_400
 _FARTHEST = 1e12
@@ -71,8 +73,8 @@ class Linear(Term):
     Attributes:
         columns: One name or a list. Only a category may have missing values.
         prior: For each coefficient, a NumPyro distribution such as `Normal(0, 2)`, in those same
-            units. None is normal about zero, with 2.5 times the response's standard deviation over
-            the column's. In the scale, it is 2.5 over the column's.
+            units. None is normal about zero, with 2.5 times the standard deviation of the response
+            (less any offset) over the column's. In the scale, it is 2.5 over the column's.
     """
 
     kind: Literal["linear"] = "linear"
@@ -83,6 +85,16 @@ class Linear(Term):
 
     def __init__(self, columns: str | Sequence[str] | None = None, **settings: Any) -> None:
         super().__init__(**(settings if columns is None else {"columns": columns, **settings}))
+
+    @field_validator("prior")
+    @classmethod
+    def _check_prior(cls, prior: Prior | None) -> Prior | None:
+        if prior is not None and prior.family == "Gamma" and prior.arguments[0] < 1:
+            raise InputError(
+                f"{prior!r} has an infinite density at zero, where a coefficient would get stuck. "
+                "Use a concentration of at least 1, or HalfCauchy."
+            )
+        return prior
 
     def _columns(self) -> tuple[str, ...]:
         return self.columns
@@ -106,7 +118,8 @@ class Linear(Term):
         return f"{self._coefficient(slot)}·({', '.join(self.columns)})"
 
     def _describe(self, slot: Slot, wording: Wording) -> list[str]:
-        spread = f"·sd({wording.response})" * (slot.role == "location")
+        less = " less any offset" * (len(slot.taken) > len(self.columns))
+        spread = f"·sd({wording.response}{less})" * (slot.role == "location")
         prior = f"Normal(0, s²),  s = {_DEFAULT_SCALE:g}{spread} / sd(column)"
         if self.prior is not None:
             prior = f"{self.prior!r}, with NumPyro's arguments"
@@ -195,7 +208,7 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
         if all(family == "Normal" for family, _ in self.families):
             step = once(conjugate, score, precision)
         else:
-            step = prior.slice(key, lambda t: t * (score - information * t / 2), precision)
+            step = prior.slice(key, lambda t: t * (score - information * t / 2), information)
         return step, fitted._replace(residual=fitted.residual - step * column)
 
     def _in_log_variance(
@@ -209,7 +222,7 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
             return -total / 2
 
         (information,) = rows.shards.total(sums(live**2 / 2))
-        step = prior.slice(key, log_likelihood, information + prior.precision)
+        step = prior.slice(key, log_likelihood, information)
         return step, fitted._replace(precision=fitted.precision * jnp.exp(-step * column))
 
 
@@ -223,7 +236,7 @@ class _LinePrior:
 
     @property
     def precision(self) -> Scalar:
-        """Exact for normal priors. For others it only sizes the slice sampler's interval."""
+        """Exact for normal priors. For others it only bounds the slice sampler's interval."""
         return sums(self.slope**2)[0]
 
     def log_ratio(self, step: Scalar) -> Scalar:
@@ -231,14 +244,14 @@ class _LinePrior:
         for family, count in self.kernel.families:
             run, start = slice(start, start + count), start + count
             old, shapes = self.variates[run], self.kernel.shapes[run]
-            new = standard_log_density(family, old + step * self.slope[run], shapes)
-            parts.append(new - standard_log_density(family, old, shapes))
+            parts.append(standard_log_ratio(family, old, step * self.slope[run], shapes))
         return sums(jnp.concatenate(parts))[0]
 
     def slice(
-        self, key: Key, log_likelihood: Callable[[Scalar], Scalar], precision: Scalar
+        self, key: Key, log_likelihood: Callable[[Scalar], Scalar], information: Scalar
     ) -> Scalar:
-        width = _SLICE_WIDTH * lax.rsqrt(precision)
+        """An interval that is too wide costs little, and a heavy-tailed prior can be overruled."""
+        width = _SLICE_WIDTH * lax.rsqrt(information + 1e-4 * self.precision)
         return slice_step(key, lambda step: log_likelihood(step) + self.log_ratio(step), width)
 
 
@@ -268,18 +281,20 @@ class BoundLinear(BoundTerm[Linear]):
     def labels(self) -> list[str]:
         return [label for covariate in self.covariates for label in _labels(covariate)]
 
-    def learn(self, response: Float[np.ndarray, "row"]) -> NamedArrays:
+    def learn(self, response: Response) -> NamedArrays:
         columns = self._columns(self.training.covariates)
-        centre, spread = columns.mean(0), columns.std(0)
-        self._check_variation(columns)
+        self._check_variation()
+        # A level of an ordered category may have no rows. Its coefficient then keeps its prior.
+        centre, varies = columns.mean(0), np.ptp(columns, axis=0) > 0
+        spread = np.where(varies, columns.std(0), 0.5)
         standard = (columns - centre) / spread
-        location = self.slot.role == "location"
-        default_scale = _DEFAULT_SCALE * (response.std() if location else 1) / spread
+        unit = response.stand_in(IDENTITY).std() if self.slot.role == "location" else 1
+        default_scale = _DEFAULT_SCALE * unit / spread
         priors = [prior.distribution() for prior in self._priors(default_scale)]
         skipped = [j for j, own in enumerate(self.training.codebook) if has_orderings(own)]
         others = centred(np.delete(self.training.covariates, skipped + self._positions, axis=1))
         rough, precision = _rough_posterior(standard, spread, others, response, priors)
-        self._check_rank(standard)
+        self._check_rank(standard[:, varies], np.array(self.labels)[varies])
         self._check_weights()
         # Each direction is scaled so that its column has a root mean square of one at most.
         values, axes = np.linalg.eigh(precision)
@@ -369,21 +384,26 @@ class BoundLinear(BoundTerm[Linear]):
         unit = layout.schema.spread if self.slot.role == "location" else 1
         return unit * self.constants["directions"]
 
-    def _check_variation(self, columns: Float[np.ndarray, "row coefficient"]) -> None:
-        flat = [own.name for own in self.covariates if not _labels(own)]
-        flat += [label for label, own in zip(self.labels, columns.T, strict=True) if _is_flat(own)]
-        if flat:
+    def _check_variation(self) -> None:
+        columns = np.nan_to_num(self.training.covariates[:, self._positions].T, nan=-1)
+        if flat := [
+            name for name, own in zip(self.term.columns, columns, strict=True) if _is_flat(own)
+        ]:
             raise InputError(
                 f"Column {flat[0]!r} has one value in every row, so its coefficient cannot be told "
                 "from the intercept. Leave it out of Linear."
             )
 
-    def _check_rank(self, standard: Float[np.ndarray, "row coefficient"]) -> None:
+    def _check_rank(
+        self,
+        standard: Float[np.ndarray, "row coefficient"],
+        labels: Shaped[np.ndarray, "coefficient"],
+    ) -> None:
         values, axes = np.linalg.eigh(standard.T @ standard / len(standard))
         involved = np.abs(axes[:, values < 1e-10]).max(1, initial=0) > 1e-4
         if involved.any():
             warn(
-                f"In Linear, {listing(np.array(self.labels)[involved].tolist())} are linear "
+                f"In Linear, {listing(labels[involved].tolist())} are linear "
                 "functions of each other, so only the prior tells their coefficients apart. "
                 "Leave one out.",
                 DataWarning,
@@ -424,7 +444,7 @@ def _rough_posterior(
     standard: Float[np.ndarray, "row coefficient"],
     spread: Float[np.ndarray, "coefficient"],
     others: Float[np.ndarray, "row covariate"],
-    response: Float[np.ndarray, "row"],
+    response: Response,
     priors: Sequence[Any],
 ) -> tuple[Float[np.ndarray, "coefficient"], Float[np.ndarray, "coefficient coefficient"]]:
     """A point near the posterior's mode, in the user's units, and the shape of its precision.
@@ -433,7 +453,7 @@ def _rough_posterior(
     adjusted for, so that a chain does not start from a confounded estimate.
     """
     estimate, noise = robust_regression(standard, others, response)
-    rows, gram = len(response), standard.T @ standard / len(response)
+    rows, gram = len(standard), standard.T @ standard / len(standard)
     low, median, high = spread * np.transpose([prior.ppf([0.16, 0.5, 0.84]) for prior in priors])
     ridge = (noise / np.maximum((high - low) / 2, 1e-6 * noise / rows)) ** 2 / rows
     precision = gram + np.diag(ridge.clip(1e-12))
