@@ -23,7 +23,6 @@ from drbart._run.run import Run, Settings
 from drbart._run.sampler import Lengths
 from drbart._run.stepwise import Stepper
 from drbart._spec.base import Count, Number
-from drbart._spec.column_formulas import describe_columns, modelled_name
 from drbart._tables.sheet import Table
 from drbart._types import NamedArrays
 
@@ -107,8 +106,8 @@ class Baseline(Model):
 
     def _page(self, title: str, *formulas: str) -> str:
         lines = [
-            f"y = {modelled_name(self)}",
-            *describe_columns(self),
+            f"y = {self._modelled_name()}",
+            *self._describe_columns(),
             "y and the numbers in x are standardised; p counts the covariates",
             "",
             *formulas,

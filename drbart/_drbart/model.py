@@ -24,7 +24,6 @@ from drbart._results.fit import Fit
 from drbart._results.prediction import Prediction
 from drbart._run.run import Run, Settings
 from drbart._spec.base import Count, filled
-from drbart._spec.column_formulas import describe_columns, modelled_name
 from drbart._tables.sheet import Table
 
 _ROLES: tuple[Role, ...] = "location", "scale", "tilt"
@@ -280,7 +279,7 @@ class DRBART(Model):
 
     def _formula(self) -> str:
         model = self._resolved()
-        noise, response = model._noise(), modelled_name(model)
+        noise, response = model._noise(), model._modelled_name()
         location, scale, tilt = (with_slots(role, model._sum(role)) for role in _ROLES)
         scale = [own for own in scale if not isinstance(own.term, Constant)]
         trend = " less its trend" * any(term._columns() for term, _ in location)
@@ -290,7 +289,7 @@ class DRBART(Model):
         lines = [
             f"{response} = {_added(location)} + {_spread(scale, bool(noise.min_bandwidth))}·ε",
             "ε ~ Normal(0, 1)" + model._describe_latent(),
-            *describe_columns(model),
+            *model._describe_columns(),
             "",
             *(line for term, slot in terms for line in term._describe(slot, wording)),
         ]

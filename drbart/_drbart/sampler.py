@@ -26,7 +26,7 @@ from drbart._drbart.terms.base import BoundTerm, Cost
 from drbart._errors import DataWarning, InputError, one_of, warn
 from drbart._machine import check_memory
 from drbart._run.chains import Chains, refilled
-from drbart._run.compiled import ChainMethod, Program, Runner
+from drbart._run.compiled import ChainMethod, Runner
 from drbart._run.devices import ROW, checked_mesh
 from drbart._run.progress import Progress
 from drbart._run.run import Run
@@ -151,7 +151,7 @@ class ForestSampler(Sampler[State, Draw]):
         """What runs the sweeps of a context: this sampler's own, or that of some of its rows."""
         work = self._cost.work * len(context.data.by_row.live)
         block = min(max(_BLOCK_WORK // work, 1), 1000)
-        return Runner(Program(run_sweeps), context, self._keep, block, self.method)
+        return Runner(run_sweeps, context, self._keep, block, self.method)
 
     def _keep(self, state: State, counts: Counts) -> Draw:
         """The draw that a state gives, with what was counted since the last one."""

@@ -37,60 +37,60 @@ _MOST_SLOTS, _SLOT_BYTES = 16, 2**22
 """Limits on the number of draws that one call returns, and on their size together."""
 
 
-class Program(NamedTuple):
-    """What is compiled. The static parts of `shared` decide the rest of that."""
-
-    step: Callable[..., tuple[PyTree, PyTree]]
-    """From (key, state, shared, start, stop) to the state after those sweeps, and a
-    tree of counts, such as of accepted moves, that add up over sweeps."""
-
-    def view(self, state: PyTree) -> PyTree:
-        """The part of a state that draws are made from: all but its arrays by row."""
-        return map_rows(lambda _: None, state)
-
-    def slots(self, state: PyTree) -> int:
-        """How many strides one call may make."""
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(self.view(state)))
-        return min(max(_SLOT_BYTES // size, 1), _MOST_SLOTS)
-
-    def strides(self, slots: int) -> Call:
-        """One chain's call, which keeps the view and the counts of each stride."""
-        # Inlined, so that JAX sees which parts of the state never change: see `fused_jit`.
-        step = jax.jit(self.step, inline=True)
-
-        def run(
-            key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span
-        ) -> tuple[PyTree, PyTree]:
-            start, stride, strides = span
-
-            def one(slot: Int32[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-                first = start + slot * stride
-                state, counts = step(key, carry[0], shared, first, first + stride)
-                kept = self.view(state), counts
-                return state, jax.tree.map(lambda old, new: put(old, slot, new), carry[1], kept)
-
-            shapes = self.view(state), step.eval_shape(key, state, shared, start, start)[1]
-            empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
-            return lax.fori_loop(np.int32(0), strides, one, (state, empty))
-
-        return run
+Sweeps = Callable[[Key[Array, ""], Any, Any, Array, Array], tuple[PyTree, PyTree]]
+"""From (key, state, shared, start, stop) to the state after those sweeps, and a tree of counts that
+add up over sweeps. The static parts of `shared` decide what is compiled."""
 
 
 @cache
-def compiled(program: Program, slots: int, method: ChainMethod | Mesh) -> Call:
+def compiled(sweeps: Sweeps, slots: int, method: ChainMethod | Mesh) -> Call:
     """The call for one chain if the method is "parallel", and otherwise for a batch of them."""
     if isinstance(method, Mesh):
-        return spread(program.strides(slots), method)
+        return spread(_strides(sweeps, slots), method)
     if method == "parallel":
-        return fused_jit(program.strides(slots))
-    return jax.jit(jax.vmap(program.strides(slots), (0, 0, None, None)))
+        return fused_jit(_strides(sweeps, slots))
+    return jax.jit(jax.vmap(_strides(sweeps, slots), (0, 0, None, None)))
+
+
+def _strides(sweeps: Sweeps, slots: int) -> Call:
+    """One chain's call, which keeps the view and the counts of each stride."""
+    # Inlined, so that JAX sees which parts of the state never change: see `fused_jit`.
+    step = jax.jit(sweeps, inline=True)
+
+    def run(
+        key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span
+    ) -> tuple[PyTree, PyTree]:
+        start, stride, strides = span
+
+        def one(slot: Int32[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            first = start + slot * stride
+            state, counts = step(key, carry[0], shared, first, first + stride)
+            kept = _view(state), counts
+            return state, jax.tree.map(lambda old, new: put(old, slot, new), carry[1], kept)
+
+        shapes = _view(state), step.eval_shape(key, state, shared, start, start)[1]
+        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+        return lax.fori_loop(np.int32(0), strides, one, (state, empty))
+
+    return run
+
+
+def _view(state: PyTree) -> PyTree:
+    """The part of a state that draws are made from: all but its arrays by row."""
+    return map_rows(lambda _: None, state)
+
+
+def _slots(state: PyTree) -> int:
+    """How many strides one call may make."""
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(_view(state)))
+    return min(max(_SLOT_BYTES // size, 1), _MOST_SLOTS)
 
 
 @dataclass(frozen=True)
 class Runner(Generic[State, Draw]):
-    """A program with its data, and a place to run it."""
+    """A chain's sweeps, their data, and a place to run them."""
 
-    program: Program
+    sweeps: Sweeps
     shared: PyTree
     """The arrays that all chains read, such as the rows and the priors' numbers."""
     keep: Callable[[State, Any], Draw]
@@ -111,7 +111,7 @@ class Runner(Generic[State, Draw]):
         if not schedule.sweeps:
             return iter(())
         how = self._on_threads if self.method == "parallel" else self._as_batch
-        return how(keys, states, schedule, self.program.slots(states[0]))
+        return how(keys, states, schedule, _slots(states[0]))
 
     def _on_threads(
         self,
@@ -120,7 +120,7 @@ class Runner(Generic[State, Draw]):
         schedule: Schedule,
         slots: int,
     ) -> Iterator[Round[State, Draw]]:
-        call = compiled(self.program, slots, self.method)
+        call = compiled(self.sweeps, slots, self.method)
         shared, states = jax.device_put((self.shared, list(states)))
         walks = [
             _walk(call, key, state, shared, schedule, self.block, slots)
@@ -139,7 +139,7 @@ class Runner(Generic[State, Draw]):
         schedule: Schedule,
         slots: int,
     ) -> Iterator[Round[State, Draw]]:
-        call, count = compiled(self.program, slots, self.method), len(keys)
+        call, count = compiled(self.sweeps, slots, self.method), len(keys)
 
         def fetch(batch: PyTree) -> list[State]:
             return unstack(gather(batch), count)

@@ -115,6 +115,29 @@ class ModelSpec(Value):
         """The model and its priors, as mathematics."""
         return repr(self)
 
+    def _modelled_name(self) -> str:
+        """The left side of its formula."""
+        if self.bounds is not None:
+            return f"logit({self.response}; {self.bounds[0]:g}, {self.bounds[1]:g})"
+        return f"{self.transform}({self.response})" if self.transform else self.response
+
+    def _describe_columns(self) -> list[str]:
+        """Lines that say what the covariates are, and how the response was observed."""
+        covariates = "all other columns" if self.covariates is None else ", ".join(self.covariates)
+        lines = [f"x = ({covariates})"]
+        if self.categorical:
+            lines[0] += f",  categorical: {', '.join(self.categorical)}"
+        if self.resolution is not None:
+            found = "a step, if its ties show one"
+            step = found if self.resolution == "auto" else self.resolution
+            lines.append(f"{self.response} is rounded to {step}")
+        if self.censoring is not None:
+            chain = self.censoring.lower, self.response, self.censoring.upper
+            lines.append(
+                f"where censored, {' ≤ '.join(name for name in chain if name is not None)}"
+            )
+        return lines + [f"rows are weighted by {self.weights}"] * (self.weights is not None)
+
     def __str__(self) -> str:
         return printable_formula(self._formula())
 

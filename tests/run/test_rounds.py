@@ -8,7 +8,7 @@ import pytest
 from jax import lax, random
 
 from drbart._run import stepwise
-from drbart._run.compiled import Program, Runner
+from drbart._run.compiled import Runner
 from drbart._run.devices import in_step
 from drbart._run.progress import Progress
 from drbart._run.sampler import Schedule
@@ -25,7 +25,7 @@ def walk(key, position, stride, start, stop):
 
 
 def run(method, block, schedule, keep=lambda state, steps: (int(state), int(steps))):
-    return Runner(Program(walk), np.int32(2), keep, block, method).rounds(KEYS, STARTS, schedule)
+    return Runner(walk, np.int32(2), keep, block, method).rounds(KEYS, STARTS, schedule)
 
 
 @pytest.mark.parametrize("method", ["parallel", "vectorized"])

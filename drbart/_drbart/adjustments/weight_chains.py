@@ -16,7 +16,7 @@ from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.problem import Problem
 from drbart._drbart.terms.forest import ForestKernel
 from drbart._run.chains import chain_keys, stack, unstack
-from drbart._run.compiled import Program, Runner
+from drbart._run.compiled import Runner
 from drbart._run.progress import Progress
 from drbart._run.sampler import Schedule
 from drbart._trees.forest import (
@@ -88,7 +88,7 @@ def lengthened(
     def run(schedule: Schedule) -> list[list[tuple[Nodes, float]]]:
         nonlocal states
         block = max(_BLOCK_WORK // len(data.weights), 1)
-        runner = Runner(Program(run_weight_sweeps), data, _keep, block)
+        runner = Runner(run_weight_sweeps, data, _keep, block)
         kept: list[list[tuple[Nodes, float]]] = [[] for _ in old]
         for made in runner.rounds(keys, states, schedule):
             for chain, new in zip(kept, made.draws, strict=True):
