@@ -14,12 +14,12 @@ from scipy.special import logsumexp
 from drbart._data.bins import LEVEL_BINS
 from drbart._data.response import Response
 from drbart._data.schema import Schema
-from drbart._data.ties import sharp_mass, trimmed_range
 from drbart._data.training import Training
-from drbart._data.wild import far_wild, typical_range, warp
+from drbart._data.wild import warp
 from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
 from drbart._drbart.likelihoods.normal import NormalLikelihood
+from drbart._drbart.screening import FARTHEST, needs_warp, too_far_out, warn_of_a_mass
 from drbart._drbart.state import (
     Categories,
     Context,
@@ -35,7 +35,7 @@ from drbart._drbart.sweep import build_steps
 from drbart._drbart.terms.base import BoundTerm, Slotted
 from drbart._drbart.terms.forest import BoundForest
 from drbart._drbart.terms.noise import standardised
-from drbart._errors import DataWarning, InputError, counted, warn
+from drbart._errors import InputError
 from drbart._run.devices import ROW
 from drbart._shards import Shards
 from drbart._spec.model import ModelSpec
@@ -43,12 +43,6 @@ from drbart._trees.forest import Grid, shares_below
 from drbart._trees.heap import LATENT
 from drbart._types import NamedArrays
 from drbart._xla import constant
-
-_FARTHEST = 1e12
-"""How many times the typical responses' range a response or a bound may lie from them."""
-
-_WITHIN_REACH = 20
-"""How many of those ranges out a few wild values may lie without harm, when they are not warped."""
 
 _KNOWN_LOG_VARIANCE_RANGE = 40
 """How far the known part of the log variance may differ between rows, for float32's sake."""
@@ -105,8 +99,15 @@ class Problem:
         log_variance = _known(terms, "scale", training.covariates)
         centre = 0.0 if log_variance is None else _log_mean_exp(log_variance)
         if remainder is not training:
-            _warn_of_a_mass(training)
-        if _needs_warp(structure, terms, training, remainder, log_variance):
+            warn_of_a_mass(training)
+        latent = any(forest.term.latent for forest in _forests(terms, "location"))
+        if needs_warp(
+            training,
+            remainder,
+            log_variance,
+            trimmed=structure.trimmed,
+            location_sees_latent=latent,
+        ):
             warped = warp(training.transform, training.modelled)
             training = remainder = replace(training, transform=warped)
         schema = Schema.learn(
@@ -145,7 +146,7 @@ class Problem:
         return tuple(kernel for kernel in kernels if kernel is not None)
 
     def forests(self, role: Role) -> list[BoundForest]:
-        return [t for t in self.terms if isinstance(t, BoundForest) and t.slot.role == role]
+        return _forests(self.terms, role)
 
     @property
     def has_known_parts(self) -> bool:
@@ -222,8 +223,8 @@ class Problem:
         """Values of the training rows' modelled response, as the sampler has them."""
         shift = self.known_location(self.training.covariates)
         values = self.schema.standardise(modelled if shift is None else modelled - shift)
-        for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) > _FARTHEST)):
-            raise _too_far_out(self.training, row, modelled[row])
+        for row in np.flatnonzero(np.isfinite(values) & (np.abs(values) > FARTHEST)):
+            raise too_far_out(self.training, row, modelled[row])
         return self.layout.padded(values, self.padded_rows)
 
     def _categories(self) -> tuple[Categories, Int[Array, "category row"]] | tuple[None, None]:
@@ -236,6 +237,10 @@ class Problem:
         levels = np.pad(binning.levels(self.training.covariates), [(0, 0), (0, padding)], "edge")
         columns = binning.ordering_columns + 1
         return Categories(constant(owner, "i4"), constant(columns, "i4")), constant(levels, "i4")
+
+
+def _forests(terms: Iterable[BoundTerm[Any]], role: Role) -> list[BoundForest]:
+    return [term for term in terms if isinstance(term, BoundForest) and term.slot.role == role]
 
 
 def _known(
@@ -269,6 +274,7 @@ def _learned(
 
 
 def _remainder(terms: Sequence[BoundTerm[Any]], training: Training) -> Training:
+    """`Problem.remainder`, which is `training` itself if the location has no known part."""
     if (shift := _known(terms, "location", training.covariates)) is None:
         return training
     remainder = training.less(shift)
@@ -283,6 +289,7 @@ def _remainder(terms: Sequence[BoundTerm[Any]], training: Training) -> Training:
 
 
 def _log_mean_exp(log_variance: Float[np.ndarray, "row"]) -> float:
+    """The log of the mean variance, if float32 can span these variances."""
     centre = float(logsumexp(log_variance) - np.log(len(log_variance)))
     if np.ptp(log_variance) > _KNOWN_LOG_VARIANCE_RANGE or abs(centre) > 600:
         raise InputError(
@@ -291,74 +298,3 @@ def _log_mean_exp(log_variance: Float[np.ndarray, "row"]) -> float:
             "log of a variance, and not the variance itself."
         )
     return centre
-
-
-def _warn_of_a_mass(training: Training) -> None:
-    if (mass := sharp_mass(training.response.observed)) is not None:
-        warn(
-            f"Many values of {training.response_name!r} are exactly {mass:g}. A Linear term or an "
-            "Offset shifts the whole distribution, so it cannot keep a peak there, and the peak "
-            "biases any coefficient toward zero. If those rows are at a limit, declare them with "
-            "Censoring. Otherwise model them apart, or leave the column to a forest.",
-            DataWarning,
-        )
-
-
-def _needs_warp(
-    structure: Structure,
-    terms: Sequence[BoundTerm[Any]],
-    training: Training,
-    remainder: Training,
-    known_log_variance: Float[np.ndarray, "row"] | None,
-) -> bool:
-    """Whether there are wild responses that a warp can set apart. Others draw a warning."""
-    values = remainder.modelled
-    if known_log_variance is not None:
-        # A row that is known to be noisy is not wild, and one that is not is judged as usual.
-        excess = np.maximum(known_log_variance - np.median(known_log_variance), 0)
-        values = (values - np.median(values)) * np.exp(-excess / 2)
-    wild = np.flatnonzero(far_wild(values))
-    if not len(wild):
-        return False
-
-    def warn_of(consequence: str) -> None:
-        first = training.transform.inverse(training.modelled[wild[:1]])[0]
-        warn(
-            f"Column {training.response_name!r} has {counted(len(wild), 'value')} far from the "
-            f"rest (first {first:g}, at row {training.index[wild[0]]}). {consequence} or correct "
-            "them.",
-            DataWarning,
-        )
-
-    if not structure.trimmed:
-        warn_of(
-            "The paper's priors take their scale from the whole range, so every other row is "
-            'fitted poorly. Use preset="adaptive" with response_range="trimmed", its default,'
-        )
-        return False
-    low, high = typical_range(values)
-    for row in wild[np.abs(values[wild] - low) > _FARTHEST * (high - low)]:
-        raise _too_far_out(training, row, training.modelled[row])
-    if remainder is not training or known_log_variance is not None:
-        # A warp bends the response, and would bend a linear trend or an offset with it.
-        few = np.ptp(trimmed_range(values)) < 2 * (high - low)
-        if not few or np.ptp(values) > _WITHIN_REACH * (high - low):
-            warn_of(
-                "Beside a Linear term or an Offset they cannot be set apart, so they may distort "
-                'the fit of every other row. Use transform="log" or "asinh",'
-            )
-        return False
-    location = (t for t in terms if isinstance(t, BoundForest) and t.slot.role == "location")
-    if not any(forest.term.latent for forest in location):
-        warn_of(
-            "A location that does not see u cannot set them apart, so they may distort the fit of "
-            "every other row. Use the default location,"
-        )
-    return True
-
-
-def _too_far_out(training: Training, row: np.intp, value: float) -> InputError:
-    return InputError(
-        f"The response or bound at row {training.index[row]} ({value:g}) is over {_FARTHEST:g} "
-        "times as far out as the others. Correct it or remove the row."
-    )

@@ -106,10 +106,11 @@ def _fold(
     add: Callable[[Total, _Step], Total],
     total: Total,
     heaps: Heaps,
-    bins: Array,
+    bins: UInt[Array, "column row"],
     whole: Array | bool,
     column: Array | int,
 ) -> Total:
+    """The total after `add` has been called with each step of each tree."""
     trees, nodes, count = _list_steps(heaps, whole, column)
 
     def visit(index: Array, total: Total) -> Total:
@@ -142,7 +143,10 @@ def _list_steps(
     return trees, nodes, count
 
 
-def _step(heaps: Heaps, tree: Array, node: Array, bins: Array, column: Array | int) -> _Step:
+def _step(
+    heaps: Heaps, tree: Array, node: Array, bins: UInt[Array, "column row"], column: Array | int
+) -> _Step:
+    """The step at one node. Its region is found by climbing from there to the root."""
     top = np.iinfo(bins.dtype).max
 
     def leftmost(node: Array) -> Array:

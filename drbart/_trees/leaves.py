@@ -107,7 +107,9 @@ class LocationLeaves(NamedTuple):
         mean, precision = (jnp.where(accepted, x[2:], x[:2]) for x in (mean, precision))
         return accepted, mean + score / jnp.sqrt(precision)
 
-    def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
+    def shift(
+        self, fitted: Fitted, cell: UInt[Array, "row"], change: Float[Array, "cell"]
+    ) -> Fitted:
         return fitted._replace(residual=fitted.residual - _spread(cell, change, 0))
 
 
@@ -154,7 +156,9 @@ class ScaleLeaves(NamedTuple):
         staying = jnp.where(refreshed, proposed[:2], choice.values)
         return accepted, jnp.where(accepted, proposed[2:], staying)
 
-    def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
+    def shift(
+        self, fitted: Fitted, cell: UInt[Array, "row"], change: Float[Array, "cell"]
+    ) -> Fitted:
         return fitted._replace(precision=fitted.precision * _spread(cell, jnp.exp(-change), 1))
 
     def approximate(self, count: Array, squares: Array) -> tuple[Array, Array]:
@@ -217,7 +221,9 @@ class GammaLeaves(NamedTuple):
     def decide(self, choice: Choice) -> Decision:
         return ScaleLeaves(self.shape).decide(choice)
 
-    def shift(self, fitted: Fitted, cell: Array, change: Array) -> Fitted:
+    def shift(
+        self, fitted: Fitted, cell: UInt[Array, "row"], change: Float[Array, "cell"]
+    ) -> Fitted:
         return ScaleLeaves(self.shape).shift(fitted, cell, change)
 
 

@@ -53,6 +53,7 @@ class Moves(NamedTuple):
 
 
 def propose(key: Key, forest: Ensemble, prior: ForestPrior, grid: Grid) -> Moves:
+    """One move for each tree. None depends on the rows' fit, so all are proposed at once."""
     heaps = forest.heaps
     tree = jnp.arange(heaps.trees, dtype=np.int32)
     for_path, for_kind, for_feature, for_cut = open_uniform(
@@ -122,7 +123,9 @@ def commit(
     return forest._replace(heaps=heaps, splits=add_at(forest.splits, jnp.maximum(used, 0), change))
 
 
-def _descend(heaps: Heaps, tree: Array, uniform: Array) -> Array:
+def _descend(
+    heaps: Heaps, tree: Int[Array, "tree"], uniform: Float[Array, "tree"]
+) -> Int[Array, "tree"]:
     """The leaf on a random path from the root to the greatest depth."""
     width = 2**heaps.max_depth
     bottom = width + (uniform * width).astype(jnp.int32)
@@ -130,13 +133,15 @@ def _descend(heaps: Heaps, tree: Array, uniform: Array) -> Array:
     return bottom >> jnp.sum(~is_split(heaps, tree, path), 0, dtype=jnp.int32)
 
 
-def _grow_probability(heaps: Heaps, tree: Array, node: Array) -> Array:
+def _grow_probability(
+    heaps: Heaps, tree: Int[Array, "tree"], node: Int[Array, "tree"]
+) -> Float[Array, "tree"]:
     """The chance of proposing to grow, once the walk has ended at `node` as a leaf."""
     alone = (node == ROOT) | is_split(heaps, tree, node ^ 1)
     return jnp.where(alone, 1, _PROBABILITY[GROW]).astype(heaps.value.dtype)
 
 
-def _log_split_odds(node: Array, prior: ForestPrior) -> Array:
+def _log_split_odds(node: Int[Array, "tree"], prior: ForestPrior) -> Float[Array, "tree"]:
     """The prior odds of two leaves under `node` against one leaf at it."""
     split = prior.split_probability
     odds = jnp.log(split / (1 - split) * (1 - jnp.append(split[1:], split[-1])) ** 2)
@@ -155,13 +160,13 @@ def _choose(
     return _GROUP * group + jnp.sum(groups[group, :-1] <= target, 1, dtype=jnp.int32)
 
 
-def _nudge(uniform: Array, cuts: Array) -> Array:
+def _nudge(uniform: Float[Array, "tree"], cuts: Float[Array, "tree"]) -> Int[Array, "tree"]:
     """A step either way, log-uniform from one cut to about an eighth of those available."""
     size = jnp.exp(jnp.abs(2 * uniform - 1) * jnp.log(2 + cuts / 8)).astype(jnp.int32)
     return jnp.where(uniform < 0.5, -size, size)
 
 
-def _share_of_others(box: Box, feature: Array, grid: Grid) -> Array:
+def _share_of_others(box: Box, feature: Int[Array, "tree"], grid: Grid) -> Float[Array, "tree"]:
     """The product of the box's shares of rows in each column except `feature`."""
     column = box.feature.astype(jnp.int32)
     first, last = (end.astype(jnp.int32) for end in once(extent, box, box.feature))
@@ -178,7 +183,7 @@ def _share(grid: Grid, column: Array, first: Array, last: Array) -> Array:
     return pick(grid.below, column, last + 1) - pick(grid.below, column, first)
 
 
-def _unless(leaf: Array, rule: Rule) -> Rule:
+def _unless(leaf: Bool[Array, "tree"], rule: Rule) -> Rule:
     """The rule, or for a leaf one that sends no row right."""
     never = np.iinfo(rule.cut.dtype).max
     return Rule(jnp.where(leaf, LATENT, rule.feature), jnp.where(leaf, never, rule.cut))

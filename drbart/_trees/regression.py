@@ -63,7 +63,7 @@ class Regression(NamedTuple):
     shards: Shards = Shards()
 
     def solve(
-        self, tree: Tree, residual: Array, normals: Array, room: Vector
+        self, tree: Tree, residual: Float[Array, "row"], normals: Float[Array, "node"], room: Vector
     ) -> tuple[Solution, Vector]:
         """Regress on the tree's leaves. `residual` is at the tree's own values."""
 
@@ -93,7 +93,7 @@ class Regression(NamedTuple):
         start = Solution(left, left, jnp.zeros_like(self.precision), residual), room, jnp.int32(0)
         return tree.fold(add_leaf, start, self.ordered, self.bins)[:2]
 
-    def log_evidence_ratio(self, new: Solution, old: Solution) -> Array:
+    def log_evidence_ratio(self, new: Solution, old: Solution) -> Scalar:
         """The log ratio of two trees' marginal likelihoods, with no large terms that cancel."""
         (more,) = self.products(new.misfit.plus(-1, old.misfit), new.misfit.plus(1, old.misfit))
         return (old.log_volume - new.log_volume - more) / 2

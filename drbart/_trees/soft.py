@@ -53,7 +53,9 @@ class Tree(NamedTuple):
     def of(cls, heaps: Heaps, gates: Gates, index: Array) -> "Tree":
         return cls(*(take(array, index) for array in (*heaps, gates.softness)))
 
-    def gate(self, node: Array, ordered: Array, bins: Array) -> Array:
+    def gate(
+        self, node: Int[Array, ""], ordered: Int[Array, "column 2"], bins: UInt[Array, "*row"]
+    ) -> Float[Array, "*row"]:
         """The share that goes right, at these bins of the node's own column."""
         feature, real = take(self.feature, node), self.value.dtype
         first, last = take(ordered, feature).astype(real)
@@ -67,10 +69,10 @@ class Tree(NamedTuple):
         self,
         visit: Callable[[Array, Array, Carry], Carry],
         carry: Carry,
-        ordered: Array,
-        bins: Array,
+        ordered: Int[Array, "column 2"],
+        bins: UInt[Array, "column row"],
     ) -> Carry:
-        """`visit(node, share of each row, carry)` at each leaf."""
+        """The carry after `visit(node, each row's share of it, carry)` is called at every leaf."""
 
         def divide(node: Array, share: Array) -> tuple[Array, Array]:
             right = share * self.gate(node, ordered, take(bins, take(self.feature, node)))

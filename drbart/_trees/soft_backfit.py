@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from drbart._math import normal_from, open_uniform
 from drbart._trees.backfit import MoveCounts
@@ -51,7 +51,7 @@ class Offers(NamedTuple):
         thresholds = jnp.log(uniform[:, :2]) - jnp.stack([moves.log_ratio, log_ratio], 1)
         return cls(forest, gates, moves, reshaped, softened, thresholds, normals[:, :nodes])
 
-    def tree(self, index: Array, made: Array) -> Tree:
+    def tree(self, index: Int[Array, ""], made: Bool[Array, "2"]) -> Tree:
         """One tree with the chosen changes made, and with its leaves at zero."""
         old = Tree.of(self.forest.heaps, self.gates, index)
         new = Tree.of(self.reshaped, self.softened, index)
@@ -60,7 +60,11 @@ class Offers(NamedTuple):
         return Tree(feature, cut, jnp.zeros_like(old.value), softness)
 
     def decide(
-        self, index: Array, regression: Regression, residual: Array, room: Vector
+        self,
+        index: Int[Array, ""],
+        regression: Regression,
+        residual: Float[Array, "row"],
+        room: Vector,
     ) -> tuple[Array, Solution, Vector]:
         """Which changes are made to one tree, and the regression on the tree that results."""
         normals, thresholds = take(self.normals, index), take(self.thresholds, index)
@@ -107,8 +111,10 @@ def backfit_soft(
     return offers.outcome(made, values), fitted._replace(residual=residual), info
 
 
-def _propose_softness(gates: Gates, prior: ForestPrior, normals: Array) -> tuple[Gates, Array]:
-    """A random walk on the logs, under independent exponential priors."""
+def _propose_softness(
+    gates: Gates, prior: ForestPrior, normals: Float[Array, "tree 2"]
+) -> tuple[Gates, Float[Array, "tree"]]:
+    """A random walk on the log softnesses, and its log ratio under their exponential priors."""
     assert prior.softness is not None
     proposed = gates.softness * jnp.exp(_STEP * normals)
     log_ratio = _STEP * normals - (proposed - gates.softness) / prior.softness
