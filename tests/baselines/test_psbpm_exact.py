@@ -1,15 +1,19 @@
 """PSBPM's sweep samples the posterior of its NumPyro model."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax, nn, random
 from numpyro import handlers
+from scipy import stats
 
 import drbart as db
 from drbart._baselines.design import Data, Design
-from drbart._baselines.psbpm import gibbs
+from drbart._baselines.psbpm import gibbs, sticks
+from drbart._xla import either
 from tests.conftest import before_a_release, in_ci
 from tests.sampler import toy
 
@@ -90,3 +94,25 @@ def test_sweeps_preserve_the_joint_distribution(x):
     assert np.abs(scores).max() < toy.Z_LIMIT
     # A sampler that never moved would preserve the distribution too.
     assert moved.mean(0)[varies].min() > 0.5
+
+
+def test_each_kind_of_proposal_for_a_stick_preserves_its_prior():
+    """In a whole sweep, the draws from the prior would hide a small fault in another kind."""
+    count, prior = 50_000, sticks.StickPrior(np.float32(0.7), np.float32(1.5))
+    rng = np.random.default_rng(0)
+    laws = stats.norm(0.7), stats.halfnorm(0, 1.5), stats.uniform()
+    start = sticks.Sticks(*(law.rvs(count, rng).astype(np.float32) for law in laws))
+
+    @jax.jit
+    @partial(jax.vmap, in_axes=(None, 0, 0))
+    def step(kind, uniform, now):
+        new, hurdle = sticks._propose(kind, uniform, now, prior, 3.0)
+        return either(hurdle < 0, new, now)
+
+    for kind in range(4):
+        now = start
+        for _ in range(20):
+            now = step(np.int32(kind), rng.uniform(1e-6, 1 - 1e-6, (count, 5)), now)
+        assert np.mean(np.any(np.not_equal(now, start), axis=0)) > 0.9
+        for values, law in zip(now, laws, strict=True):
+            assert stats.kstest(np.asarray(values, float), law.cdf).pvalue > 1e-5
