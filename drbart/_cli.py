@@ -28,7 +28,10 @@ app = typer.Typer(
 )
 
 _Warmup = Annotated[int | None, Option(help="Sweeps that each chain discards first.")]
-_Samples = Annotated[int | None, Option(help="Sweeps that each chain makes after warm-up.")]
+_Samples = Annotated[
+    int | None,
+    Option(help="Sweeps that each chain makes after warm-up.  [default: until converged]"),
+]
 _Chains = Annotated[int, Option(help="How many chains.")]
 _Thinning = Annotated[int | None, Option(help="Keep one draw in this many sweeps.")]
 _Seed = Annotated[int, Option(help="The same seed gives the same draws.")]

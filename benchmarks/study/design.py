@@ -25,11 +25,13 @@ TITLES = {
 }
 """By the name of the method's file in models/."""
 
-BASELINES = "dpmm", "sbartds", "drgp", "psbpm"
+BASELINES = {"dpmm": 17_000, "sbartds": 2250, "drgp": 500, "psbpm": 17_000}
+"""The sweeps of each one's chains. Running every replicate until it converged would take longer."""
+
 SLOW = "soft", *BASELINES
 PAPER_SWEEPS = 12_500
 """Of each of four chains under the paper's priors, with a quarter discarded. The paper ran every
-method for 50,000 in one chain, and discarded half. Other methods here run as `fit` chooses."""
+method for 50,000 in one chain, and discarded half. Other DR-BARTs here run as `fit` chooses."""
 
 CHANGES = {
     "σ0 ÷ 4": {"scale": db.Forest(bandwidth_fraction=0.125)},
@@ -75,7 +77,9 @@ def model_of(method):
 
 def usual_sweeps(model):
     """None for the length that `fit` chooses."""
-    return PAPER_SWEEPS if getattr(model, "preset", None) == "paper" else None
+    return (
+        PAPER_SWEEPS if getattr(model, "preset", None) == "paper" else BASELINES.get(model.family)
+    )
 
 
 def title(method):
