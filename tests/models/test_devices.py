@@ -18,7 +18,7 @@ from tests.sampler.toy import Z_LIMIT
 # Few trees, since each is an exchange between devices, which is slow on a CPU.
 MODEL = db.DRBART(
     response="y",
-    location=db.Forest(trees=4, max_depth=2),
+    location=db.Forest(trees=4, max_depth=2, covariates=["x"]) + db.Linear("x"),
     scale=db.Forest(trees=2, max_depth=1),
     tilt=False,
     latent_cuts=3,
