@@ -3,6 +3,8 @@
 The response is a trend in `year`, a curve in `x` and skewed noise. The training rows span ten
 years, and the rows to predict lie five to twenty years after the last. With `--correlation`, `year`
 is correlated with `x`, so that its coefficient trades off with the forest.
+
+`--wages` instead fits a wage equation, with and without a tilt that sees the linear columns.
 """
 
 import argparse
@@ -11,7 +13,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pandas as pd
-from common import fixed_length, mean_and_error, note, print_header, print_row
+from common import data_folder, fixed_length, mean_and_error, note, print_header, print_row
 from scipy import stats
 
 import drbart as db
@@ -49,13 +51,33 @@ def measure(seed, options):
     }
 
 
+def wage_equation():
+    wages = pd.read_csv(data_folder("classic") / "cps1988.csv.gz").sample(1000, random_state=0)
+    linear, others = ["education", "parttime", "ethnicity"], ["experience", "region", "smsa"]
+    settings = {"response": "wage", "covariates": others, "transform": "log"}
+    print_header("the tilt sees", "part-time coefficient", "its sd", "worst R-hat", "least ESS")
+    fits = {}
+    for name, seen in {"the other columns": others, "every column": others + linear}.items():
+        location, tilt = db.Forest() + db.Linear(linear), db.Forest(covariates=seen)
+        model = db.DRBART(**settings, location=location, tilt=tilt)
+        fits[name] = model.fit(wages, progress=False, **fixed_length(4000))
+        draws = fits[name].idata.posterior[["coefficient"]]
+        own = draws["coefficient"].sel(predictor="parttime[yes]").values
+        worst = float(az.rhat(draws)["coefficient"].max()), az.ess(draws)["coefficient"].min()
+        print_row(name, f"{own.mean():.2f}", f"{own.std():.3f}", f"{worst[0]:.2f}", int(worst[1]))
+    print(f"\n{db.compare(fits)}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--sets", type=int, default=20)
     parser.add_argument("--correlation", type=float, default=0)
     parser.add_argument("--sweeps", type=int, help="of each chain; by default, until converged")
+    parser.add_argument("--wages", action="store_true")
     options = parser.parse_args()
+    if options.wages:
+        return wage_equation()
     found = []
     for seed in range(options.sets):
         found.append(measure(seed, options))

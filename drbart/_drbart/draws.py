@@ -72,5 +72,6 @@ def _stack(
     variables = {}
     for name in chains[0][0]:
         values = np.array([[arrays[name] for arrays in chain] for chain in chains])
-        variables[name] = (["chain", "draw", *dimensions.get(name, [])], values)
+        own = dimensions.get(name, [f"{name}_dim_{axis}" for axis in range(values.ndim - 2)])
+        variables[name] = (["chain", "draw", *own], values)
     return xr.Dataset(variables, {"chain": range(len(chains)), "draw": range(len(chains[0]))})

@@ -1,6 +1,5 @@
 """The DR-BART model as users declare it: its settings, their checks and its printed form."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -161,10 +160,8 @@ class DRBART(Model):
     @model_validator(mode="after")
     def _check_terms(self) -> Self:
         for role in _ROLES:
-            named = Counter(column for term in self._sum(role) for column in term._columns())
-            for name in (name for name, count in named.items() if count > 1):
-                raise InputError(f"Two terms of the {role} name {name!r}. Keep it in one.")
-            for term, slot in with_slots(role, self._sum(role)):
+            joined(self._sum(role))  # This refuses terms that cannot be sampled together.
+            for term, slot in self._slots(role):
                 term._check(slot)
         if self.tilt and not self._latent_forests():
             raise InputError("A tilt moves u, which no forest of this model sees. Leave it out.")
@@ -194,6 +191,14 @@ class DRBART(Model):
             return (Constant(), *terms)
         return terms
 
+    def _slots(self, role: Role, join: bool = False) -> list[Slotted]:
+        terms = joined(self._sum(role)) if join else self._sum(role)
+        return with_slots(role, terms, self._estimated("location") if role == "tilt" else ())
+
+    def _estimated(self, role: Role) -> tuple[str, ...]:
+        """The columns whose effect on one sum a term estimates, as a linear term does."""
+        return tuple(name for term in self._sum(role) for name in term._estimated_columns())
+
     def _forests(self, *roles: Role) -> list[Forest]:
         return [term for role in roles for term in self._sum(role) if isinstance(term, Forest)]
 
@@ -205,13 +210,17 @@ class DRBART(Model):
         return tuple(dict.fromkeys(named))
 
     def _extrapolated_columns(self) -> frozenset[str]:
-        """Those that a term names and no forest of the location sees."""
-        location = with_slots("location", self._sum("location"))
+        """Those that a term names and no forest of the location sees.
+
+        A slope in the log variance still draws the warning, since its errors grow exponentially.
+        """
+        location = self._slots("location")
         forests = [(term, slot) for term, slot in location if isinstance(term, Forest)]
         return frozenset(
             name
             for name in self._term_columns()
             if not any(forest._sees(name, slot) for forest, slot in forests)
+            and name not in self._estimated("scale")
         )
 
     def _format_version(self) -> int:
@@ -222,27 +231,29 @@ class DRBART(Model):
         """The same model with the preset's values written out."""
         preset = PRESETS[self.preset]
         sums = {
-            role: [term._resolved(slot, preset) for term, slot in with_slots(role, self._sum(role))]
+            role: [term._resolved(slot, preset) for term, slot in self._slots(role)]
             for role in _ROLES[:2]
         }
         return self._filled(preset.model)._replace(**sums, tilt=self._resolved_tilt())
 
     def _resolved_tilt(self) -> Forest | bool:
-        """By default it sees the covariates of the first forest that sees u, and terms' columns."""
+        """By default it has the covariates of the first forest that sees u, and any offsets."""
         preset, through = PRESETS[self.preset], self._latent_forests()
         if not through or not (preset.tilted if self.tilt is None else self.tilt):
             return False
-        seen = through[0].covariates
+        seen, estimated = through[0].covariates, self._estimated("location")
         if seen is not None:
-            seen = tuple(dict.fromkeys(seen + self._term_columns()))
+            named = (name for term in self._sum("location") for name in term._columns())
+            seen = tuple(dict.fromkeys([*seen, *(name for name in named if name not in estimated)]))
         tilt = self.tilt if isinstance(self.tilt, Forest) else Forest(latent=False)
         tilt = tilt._filled({**preset.tilt, "covariates": seen})
-        no_columns = self.covariates == () and not self._term_columns()
-        return False if tilt.covariates == () or no_columns else tilt
+        if tilt.covariates is None and self.covariates is not None:
+            return tilt if set(self.covariates + self._term_columns()) - set(estimated) else False
+        return False if tilt.covariates == () else tilt
 
     def _slotted(self, role: Role) -> list[Slotted]:
         """The terms of one role as they are sampled, less the base variance."""
-        slotted = with_slots(role, joined(self._sum(role)))
+        slotted = self._slots(role, join=True)
         return [own for own in slotted if not isinstance(own.term, Constant)]
 
     def _noise(self) -> Noise:
@@ -280,7 +291,7 @@ class DRBART(Model):
     def _formula(self) -> str:
         model = self._resolved()
         noise, response = model._noise(), model._modelled_name()
-        location, scale, tilt = (with_slots(role, model._sum(role)) for role in _ROLES)
+        location, scale, tilt = (model._slots(role) for role in _ROLES)
         scale = [own for own in scale if not isinstance(own.term, Constant)]
         trend = " less its trend" * any(term._columns() for term, _ in location)
         trimmed = "trimmed " * (model.response_range == "trimmed")

@@ -28,7 +28,7 @@ def on_convergence(fit: Fit) -> Verdict:
     if state is None:
         return Verdict("bad", "The chains are too short to judge.", longer)
     figures = (
-        f"Among the monitored quantiles, R-hat is up to {state.rhat:.3f} (it should be at most "
+        f"Among the monitored {state.noun}, R-hat is up to {state.rhat:.3f} (it should be at most "
         f"{MAX_RHAT}), and the fewest effective draws are {state.ess:,.0f} (there should be "
         f"at least {MIN_ESS})."
     )

@@ -1,7 +1,7 @@
 """The frozen, validated value that every model and term is, with errors a user can act on."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Annotated, Any, ClassVar, Self, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -70,7 +70,9 @@ class Value(BaseModel):
         try:
             super().__init__(**settings)
         except ValidationError as error:
-            raise InputError(_explain(type(self), error.errors()[0])) from None
+            # A misspelt name explains why its setting is missing, so it is reported first.
+            first = min(error.errors(), key=lambda own: own["type"] == "missing")
+            raise InputError(_explain(type(self), first)) from None
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy with the settings in `update`, checked as a new declaration is."""
@@ -112,6 +114,9 @@ def _explain(owner: type[Value], error: Mapping[str, Any]) -> str:
             return f"{name!r} should be a list of column names, such as [{given!r}]."
         case "too_short":
             return f"{name!r} is empty. Name at least one column."
+        case "string_type" if isinstance(given, Sized):
+            kind = type(given).__name__
+            return f"{name!r} takes the name of a column, and was given a {kind}. Give a name."
         case "string_type":
             return f"{name!r} takes column names, and {given!r} is not text. Put it in quotes."
     return f"{name!r} is {given!r}, but {error['msg'].replace('Input', 'it', 1)}."

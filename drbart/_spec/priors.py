@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from pydantic import PlainSerializer, PlainValidator
 
-from drbart._errors import InputError, listing, suggest
+from drbart._errors import InputError, listing
 
 
 class _Family(NamedTuple):
@@ -126,8 +126,7 @@ PriorSetting = Annotated[Prior, PlainValidator(as_prior), PlainSerializer(repr)]
 
 def _signature(family: str) -> inspect.Signature:
     if family not in _FAMILIES:
-        hint = suggest(family, _FAMILIES, "families")
-        raise InputError(f"{family} is not one of the families that a prior can have. {hint}")
+        raise InputError(f"{family} is not one of the families for a prior: {listing(_FAMILIES)}.")
     return inspect.signature(_FAMILIES[family].standardise)
 
 

@@ -89,16 +89,16 @@ def test_a_sum_prints_each_term_and_its_prior():
     assert "σ0 = 2" in text
 
 
-def test_a_forest_leaves_out_the_columns_of_its_own_sum_and_the_others_see_them():
+def test_a_forest_leaves_out_the_columns_of_its_own_sum_and_the_scale_sees_them():
     problem = posed(location=db.Forest() + db.Linear("year") + db.Offset("base"))
-    everything = {"x", "year", "base"}
-    assert seen(problem) == {"location": {"x"}, "scale": everything, "tilt": everything}
+    expected = {"location": {"x"}, "scale": {"x", "year", "base"}, "tilt": {"x", "base"}}
+    assert seen(problem) == expected
     assert problem.training.extrapolated == {"year", "base"}
 
     location = db.Forest(covariates=["year"]) + db.Linear("year") + db.Forest()
     problem = posed(covariates=["x"], location=location, scale=db.Forest() + db.Linear("x"))
     assert problem.structure.model.covariates == ("x", "year")
-    expected = {"location": {"year"}, "location_2": {"x"}, "scale": {"year"}, "tilt": {"x", "year"}}
+    expected = {"location": {"year"}, "location_2": {"x"}, "scale": {"year"}, "tilt": {"year"}}
     assert (seen(problem), problem.training.extrapolated) == (expected, set())
 
 
@@ -110,7 +110,20 @@ def test_sums_gain_the_forest_and_the_constant_that_they_lack():
         *("constant", "linear"),
     ]
     assert model.location[1].latent
-    assert seen(problem) == {"location": set(), "tilt": {"year", "x"}}
+    assert seen(problem) == {"location": set()}
+
+
+def test_the_tilt_sees_a_linear_column_only_if_it_is_told_to():
+    settings = {"covariates": [], "location": db.Forest() + db.Linear("year")}
+    assert "tilt" not in seen(posed(**settings))
+    assert seen(posed(**settings, tilt=db.Forest(covariates=["year"])))["tilt"] == {"year"}
+    assert "t = sum of 20 trees, x without (year)" in str(
+        db.DRBART(response="y", location=settings["location"])
+    )
+
+
+def test_a_slope_in_the_log_variance_is_not_extrapolated_in_silence():
+    assert not posed(location=db.Linear("year"), scale=db.Linear("year")).training.extrapolated
 
 
 def test_priors_take_their_scale_from_what_an_offset_and_a_trend_leave():
@@ -159,12 +172,13 @@ def test_any_text_gives_a_prior_or_an_input_error(text):
         (lambda: db.Linear(), "needs the setting 'columns'"),
         (lambda: db.Linear([]), "Name at least one column"),
         (lambda: db.Linear(["a", "a"]), "'a' more than once"),
-        (lambda: db.Offset(["a"]), "is not text"),
+        (lambda: db.Offset(TABLE.base), "name of a column, and was given a Series"),
+        (lambda: db.Linear(column="a"), "no setting 'column'. Did you mean 'columns'"),
         (lambda: db.Linear("a", prior=2), "expected a distribution such as"),
         (lambda: db.Linear("a", prior=dist.Normal), "expected a distribution such as"),
         (lambda: db.Linear("a", prior=dist.Beta(1, 1)), "Beta is not one of the families"),
         (lambda: db.Linear("a", prior=dist.Gamma(0.1, 1)), "infinite density at zero"),
-        (lambda: db.Linear("a", prior="normal(0, 1)"), "Did you mean 'Normal'"),
+        (lambda: db.Linear("a", prior="normal(0, 1)"), "families for a prior: 'Normal', "),
         (lambda: db.Linear("a", prior="Normal(0, -1)"), "scale of Normal should be above zero"),
         (lambda: db.Linear("a", prior="Normal(0, nan)"), "scale of Normal should be"),
         (lambda: db.Linear("a", prior="Normal(0, 1, 2)"), "takes the numbers 'loc', 'scale'"),
@@ -181,7 +195,8 @@ def test_a_bad_term_is_refused(declare, message):
     [
         ({"location": []}, "at least one term"),
         ({"location": db.Linear("y")}, "both the response and the column of a term"),
-        ({"location": db.Linear("x") + db.Offset("x")}, "Two terms of the location name 'x'"),
+        ({"location": db.Linear("x") + db.Linear("x")}, "Two Linear terms of one sum name 'x'"),
+        ({"location": [{"linear": "x"}]}, "Write 'kind: linear'"),
         ({"location": db.Forest() + db.Constant()}, "only the scale can be Constant"),
         ({"scale": db.Forest() + db.Constant()}, "Remove it, or put it first"),
         ({"scale": db.Constant() + db.Forest(bandwidth=1)}, "belongs to the first Forest or"),

@@ -42,7 +42,7 @@ class Slot(NamedTuple):
     number: int = 1
     """Its position among the terms of its own kind in its sum, counting from 1."""
     taken: tuple[str, ...] = ()
-    """The columns that the terms of its sum name, which a forest leaves out by default."""
+    """The columns that a forest here leaves out by default, since other terms model them."""
     holds_bandwidth: bool = False
     """Whether the settings of the bandwidth σ0 are given on this term."""
 
@@ -80,6 +80,14 @@ class Term(Value):
     def _columns(self) -> tuple[str, ...]:
         """The columns that it models by name. They are read as covariates of the model."""
         return ()
+
+    def _estimated_columns(self) -> tuple[str, ...]:
+        """Those of its columns whose effect it estimates.
+
+        By default the tilt leaves out those of the location. A tilt can shift the response too, so
+        the two would trade off, and the estimate would be vague and slow to converge.
+        """
+        return self._columns()
 
     def _check(self, slot: Slot) -> None:
         """Raise an `InputError` if it cannot stand in this place."""
@@ -138,7 +146,7 @@ class BoundTerm(Generic[Declared]):
     def design(
         self, covariates: Float[np.ndarray, "*draw row covariate"]
     ) -> Float[np.ndarray, "*draw column row"] | None:
-        """The numbers that its kernel needs for each row."""
+        """The numbers that its kernel needs for each row. The rows are the last axis."""
         return None
 
     def kernel(self, layout: Layout) -> Kernel[Any] | None:
@@ -154,7 +162,7 @@ class BoundTerm(Generic[Declared]):
         return Draw({}, {self.slot.name: np.array(params)}, {})
 
     def dimensions(self) -> dict[str, list[str]]:
-        """The dimensions of each array that it keeps. Scalars need no entry."""
+        """Names for the dimensions of the arrays that it keeps. Others are named for it."""
         return {}
 
     def restore(self, draw: Draw, layout: Layout) -> Any:
@@ -173,7 +181,7 @@ class BoundTerm(Generic[Declared]):
     @property
     def monitored(self) -> bool:
         """Whether what it reports must converge too, before a default run stops."""
-        return False
+        return True
 
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
         """Its part of a draw from the prior. `draw` has the shapes of any trees, from theirs."""
@@ -210,6 +218,8 @@ def as_term(given: object) -> Term:
     if isinstance(given, dict):
         kind = given.get("kind", "forest")
         one_of("kind", kind, sorted(KINDS))
+        for name in (name for name in given if name in KINDS):
+            raise InputError(f"a term's kind is a setting of its own. Write 'kind: {name}'.")
         return KINDS[kind](**{str(name): value for name, value in given.items()})
     if not isinstance(given, Term):
         raise InputError(f"expected a term such as Forest(...), or a sum of terms, not {given!r}.")
@@ -239,9 +249,9 @@ class Slotted(NamedTuple):
     slot: Slot
 
 
-def with_slots(role: Role, terms: Sequence[Term]) -> list[Slotted]:
-    """Each term of one sum with its slot."""
-    taken = tuple(column for term in terms for column in term._columns())
+def with_slots(role: Role, terms: Sequence[Term], taken: tuple[str, ...] = ()) -> list[Slotted]:
+    """Each term of one sum with its slot. The columns that they name are added to `taken`."""
+    taken = tuple(dict.fromkeys([*taken, *(name for term in terms for name in term._columns())]))
     holder = next((k for k, term in enumerate(terms) if term._can_hold_bandwidth), None)
     slotted, seen = [], Counter[str]()
     for position, term in enumerate(terms):

@@ -64,7 +64,8 @@ class Forest(Term):
         latent: Whether trees may split on the latent u, which is what shapes the density.
             A tilt never does.
         covariates: The covariates that trees may split on; None for all of the model's, except
-            the columns of any `Linear` or `Offset` in the same sum.
+            the columns of any `Linear` or `Offset` in the same sum. A tilt leaves out those of the
+            location's `Linear`.
         max_depth: The greatest depth of a leaf; the root is at depth 0.
         split_probability: The prior probability that the root splits (the paper's α).
         depth_penalty: At depth d that probability is divided by (1 + d) to this power (β).
@@ -300,6 +301,11 @@ class BoundForest(BoundTerm[Forest]):
         if kernel.sparse:
             learned[f"{name}_concentration"] = saved[f"{name}_concentration"].astype(float)
         return learned
+
+    @property
+    def monitored(self) -> bool:
+        """Its hyperparameters mix slowly, and matter only through the quantiles."""
+        return False
 
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
         nodes, (leaf_prior, setting) = (

@@ -107,6 +107,8 @@ class Linear(Term):
         """Apart, two terms with correlated columns would mix slowly."""
         if not isinstance(other, Linear):
             return None
+        for name in (name for name in self.columns if name in other.columns):
+            raise InputError(f"Two Linear terms of one sum name {name!r}. Keep it in one.")
         return _Joined(
             columns=self.columns + other.columns, priors=self._priors() + other._priors()
         )
@@ -341,10 +343,6 @@ class BoundLinear(BoundTerm[Linear]):
         return xr.Dataset(
             {f"{prefix}coefficient": (dims, values)}, {dims[-1]: storable_text(self.labels)}
         )
-
-    @property
-    def monitored(self) -> bool:
-        return True
 
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
         drawn = [prior.rvs(random_state=rng) for prior in self._distributions]

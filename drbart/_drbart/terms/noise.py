@@ -144,6 +144,11 @@ class BoundNoise(BoundTerm[Noise]):
         bandwidth = _unit(layout) * saved[BASE_VARIANCE].astype(float) ** 0.5
         return xr.Dataset({"bandwidth": bandwidth} if self.term.learned else {})
 
+    @property
+    def monitored(self) -> bool:
+        """σ0 trades off with the forests, and matters only through the quantiles."""
+        return False
+
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
         df = filled(self.term.bandwidth_df)
         # A small df can give a variate that float32 cannot divide by.
