@@ -39,7 +39,7 @@ def relevance_ratio(fit, name):
     return float(typical.sel(covariate="other") / typical.sel(covariate="x"))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_drgp_recovers_a_curve_whose_skew_changes_side():
     def respond(x, rng):
         z, noise = rng.normal(size=(2, len(x)))

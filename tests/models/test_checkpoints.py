@@ -16,7 +16,7 @@ from drbart._run import checkpoint as checkpoints
 from drbart._run.chains import named_arrays
 from drbart._run.progress import Progress
 from drbart._run.sampler import Lengths
-from tests.conftest import SHORT
+from tests.conftest import SHORT, before_a_release, in_ci
 
 MODEL = db.DRBART(response="y")
 
@@ -217,8 +217,7 @@ def test_a_baseline_of_no_fixed_length_grows_to_its_cap_and_then_until_it_conver
     assert mixing(longer._posterior, longer._training).converged
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("sent", [before_a_release([signal.SIGINT]), in_ci([signal.SIGKILL])])
 def test_the_command_goes_on_after_a_signal(data, tmp_path, sent):
     data.to_csv(tmp_path / "data.csv", index=False)
     line = "fit --response y data.csv -o fit.nc --checkpoint run --num-chains 2 --num-warmup 0"
