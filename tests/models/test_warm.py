@@ -47,7 +47,7 @@ def test_one_sweep_from_a_warm_start_already_fits_rows_that_it_had_not_seen(star
     model = db.DRBART(response="y")
     fit, states = started(model, DATA)
     check_running_values(fit, states, len(DATA))
-    assert not np.array_equal(*(state.location.heaps.value for state in states))
+    assert not np.array_equal(*(state.terms["location"].heaps.value for state in states))
     truth = np.log(db.datasets.PaperSimulation().pdf(DATA.y, DATA.x)).mean()
     warmed, cold = (
         own.score(DATA).log_density.mean() for own in (fit, model.fit(DATA, **ONE_SWEEP))
