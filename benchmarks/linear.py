@@ -61,7 +61,7 @@ def wage_equation():
         location, tilt = db.Forest() + db.Linear(linear), db.Forest(covariates=seen)
         model = db.DRBART(**settings, location=location, tilt=tilt)
         fits[name] = model.fit(wages, progress=False, **fixed_length(4000))
-        draws = fits[name].idata.posterior[["coefficient"]]
+        draws = fits[name].idata.posterior["coefficient"].to_dataset()
         own = draws["coefficient"].sel(predictor="parttime[yes]").values
         worst = float(az.rhat(draws)["coefficient"].max()), az.ess(draws)["coefficient"].min()
         print_row(name, f"{own.mean():.2f}", f"{own.std():.3f}", f"{worst[0]:.2f}", int(worst[1]))
