@@ -138,7 +138,8 @@ class Problem:
     @cached_property
     def sampled(self) -> list[BoundTerm[Any]]:
         """The terms that have parameters."""
-        return [term for term in self.terms if term.kernel(self.layout) is not None]
+        names = {kernel.name for kernel in self.kernels}
+        return [term for term in self.terms if term.slot.name in names]
 
     @cached_property
     def kernels(self) -> tuple[Kernel[Any], ...]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax, nn, random
+from jax import nn, random
 from numpyro import handlers
 from scipy import special, stats
 
@@ -12,6 +12,7 @@ import drbart as db
 from drbart._baselines.design import Data, Design
 from drbart._baselines.dpmm import gibbs, joint
 from drbart._baselines.roots import invert_lower
+from tests.baselines.geweke import run_chains
 from tests.sampler import toy
 
 ROWS, LEVELS, COMPONENTS = 7, 3, 4
@@ -92,16 +93,7 @@ def test_sweeps_preserve_the_joint_distribution():
         new, _ = gibbs.sweep(sweep_key, draw, Data(x, y, FIXED), SETTINGS)
         return new, (summarise(draw, x, y), summarise(new, x, y))
 
-    @jax.jit
-    def run(key):
-        def chain(key):
-            start_key, key = random.split(key)
-            _, (before, after) = lax.scan(step, from_prior(start_key), random.split(key, STEPS))
-            return before[0], after.mean(0), after[0] != before[0]
-
-        return lax.map(chain, random.split(key, CHAINS))
-
-    exact, averages, moved = (np.asarray(part, float) for part in run(toy.key(0)))
+    exact, averages, moved = run_chains(from_prior, step, CHAINS, STEPS)
     change = averages - exact
     scores = change.mean(0) / change.std(0, ddof=1) * np.sqrt(CHAINS)
     assert np.abs(scores).max() < toy.Z_LIMIT

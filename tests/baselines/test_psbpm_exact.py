@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax, nn, random
+from jax import nn, random
 from numpyro import handlers
 from scipy import stats
 
@@ -14,6 +14,7 @@ import drbart as db
 from drbart._baselines.design import Data, Design
 from drbart._baselines.psbpm import gibbs, sticks
 from drbart._xla import either
+from tests.baselines.geweke import run_chains
 from tests.conftest import before_a_release, in_ci
 from tests.sampler import toy
 
@@ -77,16 +78,7 @@ def test_sweeps_preserve_the_joint_distribution(x):
         new, _ = gibbs.sweep(sweep_key, draw, Data(x, y, fixed), SETTINGS)
         return new, (summarise(draw, x, y, fixed), summarise(new, x, y, fixed))
 
-    @jax.jit
-    def run(key):
-        def chain(key):
-            start_key, key = random.split(key)
-            _, (before, after) = lax.scan(step, from_prior(start_key), random.split(key, STEPS))
-            return before[0], after.mean(0), after[0] != before[0]
-
-        return lax.map(chain, random.split(key, CHAINS))
-
-    exact, averages, moved = (np.asarray(part, float) for part in run(toy.key(0)))
+    exact, averages, moved = run_chains(from_prior, step, CHAINS, STEPS)
     # With no covariate, the weights' variances over the rows are zero but for rounding.
     varies = exact.std(0) > 1e-6
     change = (averages - exact)[:, varies]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,10 @@ from drbart._baselines.sbartds.state import Prior, State, Table
 from drbart._errors import InputError
 from drbart._machine import check_memory
 from drbart._run.stepwise import Record
-from drbart._trees.forest import ForestPrior, flat_forest
+from drbart._trees.forest import ForestPrior, flat_forest, split_probabilities
 from drbart._trees.heap import NO_SPLIT
 from drbart._trees.soft import Gates
-from drbart._xla import fused_jit
+from drbart._xla import constant, fused_jit
 
 if TYPE_CHECKING:
     from drbart._baselines.sbartds import SBARTDS
@@ -123,9 +123,8 @@ def _more_room(room: int, settings: SBARTDS, table: Table) -> int:
 
 
 def _prior(settings: SBARTDS, usable: Bool[np.ndarray, "column"], guess: Float[Array, ""]) -> Prior:
-    depth = np.arange(settings.max_depth + 1)
     forest = ForestPrior(
-        split_probability=_real(0.95 / (1 + depth) ** 2 * (depth < depth[-1])),
+        split_probability=_real(split_probabilities(0.95, 2, settings.max_depth)),
         usable=jnp.asarray(usable),
         min_leaf_rows=_real(0),
         leaf_precision=_real(settings.trees / settings.amplitude**2),
@@ -149,6 +148,6 @@ def _draw(state: State) -> dict[str, Any]:
     return forest.heaps._asdict() | scales | others
 
 
-def _real(value: object) -> Float[Array, "..."]:
+def _real(value: Any) -> Float[Array, "..."]:
     """In JAX's present precision, though still in NumPy."""
-    return cast(Array, np.asarray(value, jax.dtypes.canonicalize_dtype(float)))
+    return constant(value, jax.dtypes.canonicalize_dtype(float))
