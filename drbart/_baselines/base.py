@@ -38,6 +38,8 @@ _LACKING = {
     "censoring": "every response is then taken as observed",
     "weights": "every row then counts the same",
     "resolution": "tied responses then set a floor on the bandwidth",
+    "support": "counts are then fitted as a continuous response",
+    "atoms": "a point mass is then fitted as a narrow peak",
 }
 
 
@@ -97,9 +99,10 @@ class Baseline(Model):
     @model_validator(mode="after")
     def _refuse_what_is_lacking(self) -> Self:
         for name, otherwise in _LACKING.items():
-            if getattr(self, name) is not None:
+            if setting := getattr(self, name):
+                what = f"support={setting!r}" if name == "support" else repr(name)
                 raise InputError(
-                    f"{self.family.upper()} does not support {name!r}. Use DRBART, which does, "
+                    f"{self.family.upper()} does not support {what}. Use DRBART, which does, "
                     f"or leave {name!r} out: {otherwise}."
                 )
         return self

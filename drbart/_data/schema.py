@@ -39,7 +39,7 @@ class Schema:
         cls,
         training: Training,
         remainder: Training,
-        max_cuts: int,
+        binning: Binning,
         trimmed: bool,
         floor: float | str,
     ) -> Self:
@@ -49,7 +49,6 @@ class Schema:
         """
         y = remainder.modelled
         low, high = remainder.trimmed_range if trimmed else (float(y.min()), float(y.max()))
-        binning = Binning.learn(training.codebook, training.covariates, max_cuts)
         least = _find_floor(training, remainder) if floor == "auto" else float(floor)
         residual_spread = remainder.linear_fit(trimmed).spread
         return cls(binning, (low + high) / 2, high - low, least, residual_spread)
@@ -89,6 +88,8 @@ def _find_floor(training: Training, remainder: Training) -> float:
     low, high = training.typical_range
     steps = (upper - lower)[np.isfinite(upper - lower) & (lower <= high) & (upper >= low)]
     step = float(np.quantile(steps, 0.1, method="lower")) if len(steps) else 0.0
+    if training.response.counts:
+        return step / 6  # A count that stands out, such as zero, should keep its share.
     floor = tie_floor(training.modelled[observed], step)
     if remainder is training:
         return floor

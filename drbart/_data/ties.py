@@ -26,10 +26,9 @@ _HEAP_SHARE, _HEAP_ROWS, _HEAP_RATIO = 0.01, 10, 5
 _MASS_SHARE, _EDGE_MASS_SHARE = 0.25, 0.1
 """A mass's least share of the rows, and that share if it is the lowest or the highest value."""
 
-_HEAP_FLOOR, _MASS_FLOOR, _COARSE_STEP = 0.02, 0.005, 0.001
+_HEAP_FLOOR, _COARSE_STEP = 0.02, 0.01
 """As shares of the interquartile range of the distinct values: the least floor where there is a
-heap, that where there is a mass, and the rounding step from which a mass needs no floor of its own.
-"""
+heap, and the least step of a grid that counts as coarse."""
 
 
 def trimmed_range(response: Float[np.ndarray, "row"]) -> tuple[float, float]:
@@ -65,8 +64,8 @@ def tie_floor(response: Float[np.ndarray, "row"], step: float = 0.0) -> float:
 
     For values that are rounded to `step` it is a sixth of that, so that a component can still lie
     within one rounding interval. For other tied values it is half their spacing, so that a mixture
-    cannot put a spike on each. It is raised to smooth over a heap, but less so if there is a mass,
-    which should keep a narrow peak.
+    cannot put a spike on each. It is raised to smooth over a heap, except on a coarse grid that has
+    a mass, whose rounding interval should keep its share.
     """
     if len(response) == 0:
         return 0.0
@@ -74,29 +73,42 @@ def tie_floor(response: Float[np.ndarray, "row"], step: float = 0.0) -> float:
     if counts.max() == 1 or len(values) == 1:
         return step / 6
     floor = step / 6 or float(np.quantile(np.diff(values), 0.1, method="lower")) / 2
-    spread = float(np.ptp(np.quantile(values, [0.25, 0.75], method="nearest")))
     if _masses(counts).any():
-        return floor if step >= _COARSE_STEP * spread else max(floor, _MASS_FLOOR * spread)
+        return floor if is_coarse(step, values) else max(floor, _HEAP_FLOOR * _spread(values))
     stands_out = counts >= _HEAP_RATIO * median_filter(counts, 7, mode="mirror")
     heaped = np.any(stands_out & (counts >= _HEAP_ROWS) & (counts / len(response) >= _HEAP_SHARE))
-    return max(floor, _HEAP_FLOOR * spread) if heaped else floor
+    return max(floor, _HEAP_FLOOR * _spread(values)) if heaped else floor
 
 
-def sharp_mass(response: Float[np.ndarray, "row"]) -> float | None:
-    """The commonest value that is a mass and stands out from its neighbours, if any is."""
-    values, counts = _distinct(response)
+def is_coarse(step: float | None, response: Float[np.ndarray, "row"]) -> bool:
+    """Whether a grid of this step is one that the values crowd, as counts and ratings do."""
+    return step is not None and step > 0 and step >= _COARSE_STEP * _spread(np.unique(response))
+
+
+def sharp_masses(response: Float[np.ndarray, "row"], rows: int) -> tuple[float, ...]:
+    """The masses that stand out from their neighbours, among these values of a table's `rows`.
+
+    If there is one at one end, a heap at the other end counts too, as 1 does beside 0 in shares.
+    """
+    values, counts = np.unique(response, return_counts=True)
     if len(values) < 2:
-        return None
+        return ()
     neighbours = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
-    sharp = _masses(counts) & (counts >= _HEAP_RATIO * neighbours)
-    return float(values[np.argmax(counts * sharp)]) if sharp.any() else None
+    sharp, masses = counts >= _HEAP_RATIO * neighbours, _masses(counts, rows)
+    if (sharp & masses)[[0, -1]].any():
+        masses[[0, -1]] = counts[[0, -1]] >= max(_HEAP_ROWS, _HEAP_SHARE * rows)
+    return tuple((values[sharp & masses] + 0.0).tolist())
 
 
-def _masses(counts: Int[np.ndarray, "value"]) -> Bool[np.ndarray, "value"]:
+def _spread(values: Float[np.ndarray, "value"]) -> float:
+    return float(np.ptp(np.quantile(values, [0.25, 0.75], method="nearest")))
+
+
+def _masses(counts: Int[np.ndarray, "value"], rows: int | None = None) -> Bool[np.ndarray, "value"]:
     """Which of the distinct values are masses, given their counts in order of value."""
     least = np.full(len(counts), _MASS_SHARE)
     least[[0, -1]] = _EDGE_MASS_SHARE
-    return (counts >= _HEAP_ROWS) & (counts / counts.sum() >= least)
+    return (counts >= _HEAP_ROWS) & (counts / (rows or counts.sum()) >= least)
 
 
 def _distinct(

@@ -14,10 +14,12 @@ from jaxtyping import Bool, Float, Int
 from drbart._data.covariates import Codebook, Covariate, decode_column, learn_covariates
 from drbart._data.linear import LeastSquares, least_squares
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
-from drbart._data.ties import TRIMMED_SHARE, find_resolution, sharp_mass, trimmed_range
+from drbart._data.support import check_support, ends_of, rounding_step, with_found_atoms
+from drbart._data.taper import taper
+from drbart._data.ties import TRIMMED_SHARE, trimmed_range
 from drbart._data.transform import IDENTITY, Transform, transform_of
 from drbart._data.weights import read_weights, rows_by_weight, scaled_weights
-from drbart._data.wild import Warped, typical_range, without_far_wild
+from drbart._data.wild import Warped, typical_range
 from drbart._errors import InputError, counted, suggest
 from drbart._spec.model import ModelSpec, special_columns
 from drbart._tables.column import UNRECORDED, Notation
@@ -36,7 +38,8 @@ class Training:
     response_name: str
     response: Response
     transform: Transform
-    """The model's transform, followed by a warp if the response has wild values."""
+    """The model's transform, followed by a taper if an atom ends the support, and then by a warp
+    if the response has wild values."""
     codebook: Codebook
     covariates: Float[np.ndarray, "row covariate"]
     """The covariates, coded as the codebook describes."""
@@ -62,8 +65,25 @@ class Training:
         return tuple(covariate.name for covariate in self.codebook)
 
     @cached_property
+    def continuous(self) -> Self:
+        """The rows that were not observed at an atom. Only these have a modelled response."""
+        if not self.response.atoms:
+            return self
+        rows = ~self.response.at_atom
+        return replace(
+            self,
+            response=replace(self.response[rows], atoms=()),
+            covariates=self.covariates[rows],
+            index=self.index[rows],
+            weights=None
+            if self.weights is None
+            else self.weights[rows] / self.weights[rows].mean(),
+        )
+
+    @cached_property
     def modelled(self) -> Float[np.ndarray, "row"]:
         """The response after its transform. A censored row has a rough value instead."""
+        assert not self.response.atoms, "only the continuous part has a modelled response"
         return self.response.stand_in(self.transform)
 
     @cached_property
@@ -84,14 +104,13 @@ class Training:
     def trimmed_range(self) -> tuple[float, float]:
         """The modelled response's range, without its outer 1% at each end.
 
-        That is 1% of the rows or of the distinct values, whichever leaves the wider range. The rows
-        of a sharp point mass do not count, since the chains start with leaves of their own for it.
-        After a warp nothing is trimmed: the outliers are then near, and trees should reach them.
+        That is 1% of the rows or of the distinct values, whichever leaves the wider range. After a
+        warp nothing is trimmed: the outliers are then near, and trees should reach them.
         """
         if isinstance(self.transform, Warped):
             return float(self.modelled.min()), float(self.modelled.max())
         low, high = trimmed_range(self.modelled)
-        ordered = np.sort(self.modelled[self.modelled != sharp_mass(self.modelled)])
+        ordered = np.sort(self.modelled)
         trim = min(math.ceil(TRIMMED_SHARE * len(ordered)), len(ordered) // 2)
         return min(low, float(ordered[trim])), max(high, float(ordered[-1 - trim]))
 
@@ -117,6 +136,8 @@ class Training:
         """
         if self.monitored is not None:
             return self.monitored
+        if self.continuous is not self:
+            return self.continuous.representative_rows
         # Rounded, so that the order does not depend on the last digits.
         trend = np.round(self.trimmed_fit.trend / np.ptp(self.trimmed_range), 9)
         order = np.lexsort([*self.covariates.T[::-1], trend])
@@ -164,21 +185,23 @@ class Training:
 
         It depends on the order and the spacing of the responses, but not on their units.
         """
-        values = self.modelled
+        values = self.continuous.modelled
         spacing = np.round(2**12 * ((values - values.min()) / np.ptp(values)))
         pattern = np.stack([np.argsort(values, kind="stable"), spacing]).astype("<i8")
         digest = hashlib.sha256(seed.to_bytes(8, "little") + pattern.tobytes()).digest()
         return int.from_bytes(digest[:8], "little")
 
     def complete(self, model: Model) -> Model:
-        """The model, with the covariates and the rounding step that these rows gave filled in."""
-        return model._replace(covariates=self.covariate_names, resolution=self.response.resolution)
+        """The model, with the covariates, the rounding step and the atoms that these rows gave."""
+        found = {"resolution": self.response.resolution, "atoms": self.response.atoms}
+        return model._replace(covariates=self.covariate_names, **found)
 
 
 def read_training(data: Table, model: ModelSpec) -> Training:
     """The rows of a table that a model can be fitted to, after every check of them."""
     sheet, transform = open_table(data), transform_of(model)
     response, weights, absent = _read_rows(sheet, model)
+    response = with_found_atoms(response, model)
     check_range(sheet, response, model)
     rows = known_rows(response, model, absent)
     names = _covariate_names(sheet, model)
@@ -189,13 +212,13 @@ def read_training(data: Table, model: ModelSpec) -> Training:
             f"The data has {counted(len(rows), 'row')}, too few to estimate a density. "
             f"Give at least {MIN_ROWS}."
         )
-    response, resolution = response[rows], model.resolution
-    check_variety(response, transform, model.response)
-    step = (
-        find_resolution(without_far_wild(response.observed)) if resolution == "auto" else resolution
-    )
+    response = response[rows]
+    check_support(response, model)
+    others = response[~response.at_atom]
+    check_variety(others, transform, model.response)
+    step = response.resolution or rounding_step(others.observed, model)
     codebook, covariates = learn_covariates(sheet, names, model.categorical or (), rows)
-    return Training(
+    training = Training(
         model.response,
         replace(response, resolution=step),
         transform,
@@ -206,6 +229,11 @@ def read_training(data: Table, model: ModelSpec) -> Training:
         notations=sheet.notations(),
         extrapolated=model._extrapolated_columns(),
     )
+    if not response.atoms:
+        return training
+    rest = training.continuous
+    tapered = taper(transform, ends_of(response), rest.modelled, rest.trimmed_fit.spread)
+    return replace(training, transform=tapered)
 
 
 def rows_to_fit(sheet: Sheet, model: ModelSpec) -> Bool[np.ndarray, "row"]:
@@ -234,7 +262,10 @@ def decode_training(training: Training, model: ModelSpec) -> pd.DataFrame:
     response, columns = training.response, decode_covariates(training, training.covariates)
     columns[model.response] = np.where(response.censored, np.nan, response.lower)
     for side, name in model.censoring or ():
-        if name is not None:
+        if name is not None and side == "event":
+            columns[model.response] = response.lower - response.counts * response.censored
+            columns[name] = ~response.censored
+        elif name is not None:
             bound = getattr(response, side)
             columns[name] = np.where(response.censored & np.isfinite(bound), bound, np.nan)
     if model.weights is not None:
@@ -251,8 +282,11 @@ def _read_rows(
         return response, None, np.zeros(len(sheet), bool)
     weights = read_weights(sheet, model.weights, response.known)
     absent = weights == 0
-    bounds = np.where(absent, -np.inf, response.lower), np.where(absent, np.inf, response.upper)
-    return Response(*bounds), weights, absent
+    lower, upper = (
+        np.where(absent, -np.inf, response.lower),
+        np.where(absent, np.inf, response.upper),
+    )
+    return replace(response, lower=lower, upper=upper), weights, absent
 
 
 def _covariate_names(sheet: Sheet, model: ModelSpec) -> list[str]:

@@ -1,6 +1,7 @@
 """Increasing maps from the response to the scale on which it is modelled."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,9 @@ from scipy.special import expit, roots_legendre
 from drbart._spec.model import ModelSpec
 from drbart._truncated import Truncated
 from drbart._types import Floats
+
+_NEGLIGIBLE = 9.0
+"""The number of standard deviations beyond which a normal's probability is ignored."""
 
 
 @dataclass(frozen=True)
@@ -146,7 +150,37 @@ class Logit(Transform):
         return span - np.log(response - self.low) - np.log(self.high - response)
 
 
+def piecewise_moments(
+    transform: Transform,
+    modelled: Truncated,
+    knots: Sequence[float],
+    of_piece: Callable[[int, Truncated], tuple[Floats, Floats]],
+) -> tuple[Floats, Floats]:
+    """`Transform.moments`, for a transform that has another formula between each two knots.
+
+    `of_piece` is given the number of a piece and the normals truncated to it, and gives their
+    responses' means and variances.
+    """
+    ends = [-np.inf, *knots, np.inf]
+    centre = np.clip(modelled.mean, modelled.lower, modelled.upper)
+    near, reference = _NEGLIGIBLE * modelled.scale, transform.inverse(centre)
+    total, first, second = np.zeros((3, *centre.shape))
+    for piece in range(len(knots) + 1):
+        part = modelled.within(ends[piece], ends[piece + 1])
+        start, end = part.lower, part.upper
+        used = (start < end) & (start < centre + near) & (end > centre - near)
+        share = modelled.share(part, used)[used]
+        mean, variance = of_piece(piece, part[used])
+        shift = np.where(share > 0, mean - reference[used], 0)
+        total[used] += share
+        first[used] += share * shift
+        second[used] += share * (np.where(share > 0, variance, 0) + shift**2)
+    return reference + first / total, np.maximum(second / total - (first / total) ** 2, 0)
+
+
 def transform_of(model: ModelSpec) -> Transform:
+    if model.support == "counts":
+        return Log()
     if model.bounds is not None:
         return Logit(*model.bounds)
     return {None: IDENTITY, "log": Log(), "asinh": Asinh()}[model.transform]

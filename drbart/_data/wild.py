@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import ndtr, ndtri
 
-from drbart._data.transform import IDENTITY, Transform
+from drbart._data.transform import IDENTITY, Transform, piecewise_moments
 from drbart._truncated import Truncated
 from drbart._types import Floats
 
@@ -34,9 +34,6 @@ _MARGIN, _GAP, _APRON = 0.3, 0.15, 0.15
 _WILD_SPREAD = 0.12
 """The standard deviation of the wild values, which are placed at their normal scores."""
 _MOST_KNOTS = 5
-
-_NEGLIGIBLE = 9.0
-"""The number of standard deviations beyond which a normal's probability is ignored."""
 
 
 def fences(values: Float[np.ndarray, "row"]) -> tuple[float, float]:
@@ -110,26 +107,16 @@ class Warped(Transform):
 
     def moments(self, modelled: Truncated) -> tuple[Floats, Floats]:
         """The moments as a sum over pieces, on each of which a truncated normal stays one."""
-        ends = [-np.inf, *self.after[1:-1], np.inf]
-        centre = np.clip(modelled.mean, modelled.lower, modelled.upper)
-        near = _NEGLIGIBLE * modelled.scale
-        reference = self.inverse(centre)
-        total, first, second = np.zeros((3, *centre.shape))
-        for piece, stretch in enumerate(self.stretch):
-            part = modelled.within(ends[piece], ends[piece + 1])
-            start, end = part.lower, part.upper
-            used = (start < end) & (start < centre + near) & (end > centre - near)
-            share, part = modelled.share(part, used)[used], part[used]
+
+        def of_piece(piece: int, part: Truncated) -> tuple[Floats, Floats]:
+            stretch = self.stretch[piece]
             mean, lower, upper = (
                 self.before[piece] + stretch * (value - self.after[piece])
                 for value in (part.mean, part.lower, part.upper)
             )
-            mean, variance = self.inner.moments(Truncated(mean, stretch * part.scale, lower, upper))
-            shift = np.where(share > 0, mean - reference[used], 0)
-            total[used] += share
-            first[used] += share * shift
-            second[used] += share * (np.where(share > 0, variance, 0) + shift**2)
-        return reference + first / total, np.maximum(second / total - (first / total) ** 2, 0)
+            return self.inner.moments(Truncated(mean, stretch * part.scale, lower, upper))
+
+        return piecewise_moments(self, modelled, self.after[1:-1], of_piece)
 
     def _forward(self, response: Floats) -> Floats:
         return _piecewise(self.inner.forward(response), self.before, self.after)

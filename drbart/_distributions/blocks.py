@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from drbart._distributions.pooled import Pooled
-from drbart._distributions.protocol import Conditionals, Distributions
+from drbart._distributions.pooled import pool
+from drbart._distributions.protocol import Conditionals, Distributions, Hurdle
 from drbart._machine import cores
 from drbart._xla import with_our_settings
 
@@ -37,6 +37,7 @@ SAMPLES = 2**19
 """How many random values are drawn from a block in one go."""
 
 Result = TypeVar("Result")
+_Grid = Distributions | Hurdle
 
 
 class Block(NamedTuple):
@@ -44,7 +45,7 @@ class Block(NamedTuple):
 
     draws: slice
     rows: slice
-    distributions: Distributions
+    distributions: _Grid
 
 
 def each_draw(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
@@ -54,13 +55,19 @@ def each_draw(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
         yield from _blocks(source, draws, row_run, size)
 
 
-def pooled(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
-    """Blocks that cover the posterior predictive at every row. Each has one "draw"."""
-    size, shares = _row_size(source, rows, draws), np.full(draws, 1 / draws)
+def pooled(
+    source: Conditionals, draws: int, rows: int, shares: Float[np.ndarray, "draw row"] | None = None
+) -> Iterator[Block]:
+    """Blocks that cover the posterior predictive at every row. Each has one "draw".
+
+    `shares` are the weights of the draws at each row, if they are not equal.
+    """
+    size = _row_size(source, rows, draws)
     for row_run in runs(rows, size):
         build = partial(_distributions, source, draws, row_run, size)
         blocks = _held_if_small(build, draws * size * source.components)
-        yield Block(slice(0, 1), row_run, Pooled(blocks, shares, 0, row_run.stop - row_run.start))
+        own = np.full(draws, 1 / draws) if shares is None else shares[:, row_run]
+        yield Block(slice(0, 1), row_run, pool(blocks, own, 0, row_run.stop - row_run.start))
 
 
 @dataclass(frozen=True)
@@ -84,30 +91,30 @@ class Averaged:
         """The padded number of rows in each of the source's blocks."""
         return _row_size(self.source, len(self.shares), 1)
 
-    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Pooled:
-        def build() -> Iterator[Distributions]:
+    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> _Grid:
+        def build() -> Iterator[_Grid]:
             for run in runs(len(self.shares), self._size):
                 yield self.source.block(draws, run, (padded[0], self._size))
 
         blocks = _held_if_small(build, padded[0] * len(self.shares) * self.source.components)
-        return Pooled(blocks, self.shares, 1, draws.stop - draws.start)
+        return pool(blocks, self.shares, 1, draws.stop - draws.start)
 
 
 def visit(function: Callable[[Block], Result], blocks: Iterator[Block]) -> list[Result]:
     """The results of `function` on each block, in order. A few blocks run at once, on threads."""
     workers, results = min(cores(), _MAX_THREADS), []
-    with ThreadPoolExecutor(workers, "drbart-predict") as pool:
+    with ThreadPoolExecutor(workers, "drbart-predict") as threads:
         running: deque[Future[Result]] = deque()
         for block in blocks:
-            running.append(pool.submit(with_our_settings(function), block))
+            running.append(threads.submit(with_our_settings(function), block))
             if len(running) == workers:
                 results.append(running.popleft().result())
         return results + [future.result() for future in running]
 
 
 def _held_if_small(
-    build: Callable[[], Iterator[Distributions]], components: int
-) -> Callable[[], Iterator[Distributions]]:
+    build: Callable[[], Iterator[_Grid]], components: int
+) -> Callable[[], Iterator[_Grid]]:
     """`Pooled.blocks`: built once and kept if they fit in memory, or else built for each pass."""
     return list(build()).__iter__ if components <= _HELD_COMPONENTS else build
 
@@ -130,9 +137,7 @@ def _blocks(source: Conditionals, draws: int, rows: slice, size: int) -> Iterato
         yield Block(run, rows, source.block(run, rows, (padded, size)))
 
 
-def _distributions(
-    source: Conditionals, draws: int, rows: slice, size: int
-) -> Iterator[Distributions]:
+def _distributions(source: Conditionals, draws: int, rows: slice, size: int) -> Iterator[_Grid]:
     return (block.distributions for block in _blocks(source, draws, rows, size))
 
 

@@ -4,12 +4,14 @@ Each is found by a search that uses only `tails` and `rough_moments`, for a whol
 The last two evaluate the distributions at nodes, and add nodes wherever the error is largest.
 """
 
+from typing import Protocol
+
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 from scipy.special import ndtri
 
-from drbart._distributions.protocol import AtPoints, Distributions, PerDistribution
-from drbart._distributions.transformed import Transformed
+from drbart._data.transform import Transform
+from drbart._distributions.protocol import AtPoints, Distributions, PerDistribution, Tails
 
 _QUANTILE_TOLERANCE = 2e-6
 """The error allowed in the normal score of a level, which is about what float32 sums resolve."""
@@ -20,6 +22,20 @@ _Levels = Float[np.ndarray, "*#distribution point"]
 _AtNodes = Float[np.ndarray, "draw row node"]
 _BetweenNodes = Float[np.ndarray, "draw row node-1"]
 _Pieces = Float[np.ndarray, "draw row piece 2"]
+
+
+class InResponseUnits(Protocol):
+    """What is needed here of `Transformed`."""
+
+    @property
+    def modelled(self) -> Distributions: ...
+
+    @property
+    def transform(self) -> Transform: ...
+
+    def tails(self, points: AtPoints) -> Tails: ...
+
+    def slope(self, points: AtPoints) -> AtPoints: ...
 
 
 def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
@@ -54,11 +70,6 @@ def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
     return point
 
 
-def response_quantile(distributions: Transformed, levels: _Levels) -> AtPoints:
-    """The quantiles in the response's own units. An increasing transform preserves quantiles."""
-    return distributions.transform.inverse(quantile(distributions.modelled, levels))
-
-
 _HDR_FIRST_NODES = np.outer([-1, 1], [0.15, 0.5, 0.9, 1.4, 2.2, 4, 12, 1e3]).ravel()
 """The starting nodes, in standard deviations from the mean. By Chebyshev's inequality, the
 probability beyond the outermost is negligible."""
@@ -74,7 +85,7 @@ probability inside the region or outside it, whichever is less."""
 _HDR_ROUNDS = 40
 
 
-def highest_density(distributions: Transformed, prob: float) -> _Pieces:
+def highest_density(distributions: InResponseUnits, prob: float | AtPoints) -> _Pieces:
     """The ends of the intervals that make up each distribution's highest-density region.
 
     The intervals are in order, and a distribution that has fewer than another is filled with NaN.
@@ -83,7 +94,7 @@ def highest_density(distributions: Transformed, prob: float) -> _Pieces:
     modelled, transform = distributions.modelled, distributions.transform
     mean, spread = (moment[..., None] for moment in modelled.rough_moments())
     new = np.clip(mean + spread * _HDR_FIRST_NODES, -transform.reach, transform.reach)
-    known, fine = np.empty((4, *modelled.shape, 0)), _HDR_TOLERANCE * min(prob, 1 - prob)
+    known, fine = np.empty((4, *modelled.shape, 0)), _HDR_TOLERANCE * np.minimum(prob, 1 - prob)
     for _ in range(_HDR_ROUNDS):
         below, _above, density = modelled.tails(new)
         slope = distributions.slope(transform.inverse(new))
@@ -95,7 +106,7 @@ def highest_density(distributions: Transformed, prob: float) -> _Pieces:
         # A gap's size is its probability, or its width times the greater density at its ends. The
         # second finds a narrow peak beside a node, which may hold little probability.
         size = np.maximum(np.diff(below), np.diff(nodes) * np.maximum(*_ends(density)))
-        excess = size / np.where(np.diff(inside), fine, min(_HDR_COARSEST, prob / 4))
+        excess = size / np.where(np.diff(inside), fine, np.minimum(_HDR_COARSEST, prob / 4))
         excess[np.diff(nodes) <= 4 * modelled.resolution(nodes[..., 1:])] = 0
         if excess.max() <= 1:
             break
@@ -114,7 +125,7 @@ def _ends(
 
 
 def _threshold(
-    mass: _BetweenNodes, height: _AtNodes, prob: float
+    mass: _BetweenNodes, height: _AtNodes, prob: float | AtPoints
 ) -> Float[np.ndarray, "draw row 1"]:
     """The density above which the probability `prob` lies, by bisection on its log.
 
@@ -163,12 +174,16 @@ _CRPS_ROUNDS = 100
 
 
 def crps(
-    distributions: Transformed, lower: PerDistribution, upper: PerDistribution
+    distributions: InResponseUnits,
+    lower: PerDistribution,
+    upper: PerDistribution,
+    atoms: tuple[float, ...] = (),
 ) -> PerDistribution:
     """The continuous ranked probability score, by adaptive quadrature.
 
     It is the integral of F² below `lower`, plus that of (1 - F)² above `upper`. Those two bounds
-    are equal for an observed response. Nodes are spaced on the modelled scale.
+    are equal for an observed response. Nodes are spaced on the modelled scale, and there is one
+    on either side of the jump at each atom.
     """
     transform, ends = distributions.transform, np.stack([lower, upper], axis=-1)
 
@@ -177,7 +192,8 @@ def crps(
 
     mean, spread = (moment[..., None] for moment in distributions.modelled.rough_moments())
     new = transform.inverse(within_reach(mean + spread * _CRPS_FIRST_NODES))
-    new = np.concatenate([new, np.where(np.isfinite(ends), ends, new[..., :1])], axis=-1)
+    jumps = np.broadcast_to([*np.nextafter(atoms, -np.inf), *atoms], (*lower.shape, 2 * len(atoms)))
+    new = np.concatenate([new, np.where(np.isfinite(ends), ends, new[..., :1]), jumps], axis=-1)
     known = np.empty((4, *lower.shape, 0))
     for _ in range(_CRPS_ROUNDS):
         known = np.concatenate([known, [new, *distributions.tails(new)]], axis=-1)
@@ -186,7 +202,12 @@ def crps(
         if np.all(error.sum(-1) <= _CRPS_TOLERANCE * area.sum(-1)):
             break
         nodes = within_reach(transform.forward(known[0]))
-        middles = transform.inverse((nodes[..., 1:] + nodes[..., :-1]) / 2)
+        with np.errstate(invalid="ignore"):
+            middles = (nodes[..., 1:] + nodes[..., :-1]) / 2
+        # An end of the support can be infinitely far off on the modelled scale.
+        finite = np.isfinite(middles)
+        middles = transform.inverse(np.where(finite, middles, 0))
+        middles = np.where(finite, middles, np.mean(_ends(known[0]), axis=0))
         new = np.take_along_axis(
             middles, np.argsort(error, axis=-1)[..., -_CRPS_NEW_NODES:], axis=-1
         )

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.protocol import AtPoints, Normals, PerDistribution, Picks, Tails
+from drbart._distributions.protocol import AtPoints, Normals, PerDistribution, Picks, Tails, choose
 from drbart._math import normal_log_mass
 from drbart._xla import fused_jit, once, sums
 
@@ -109,11 +109,7 @@ class NormalMixtures:
     ) -> Float[np.ndarray, "sample"]:
         weight, mean, inverse_scale = np.broadcast_arrays(*map(np.asarray, self.components))
         used, which = np.unique(draw * self.shape[1] + row, return_inverse=True)
-        # Mixture k's cumulative weights are moved to (k, k + 1], so that one search serves all.
-        cumulative = np.cumsum(weight[np.divmod(used, self.shape[1])], axis=1, dtype=float)
-        cumulative = cumulative / cumulative[:, -1:] + np.arange(len(used))[:, None]
-        found = np.searchsorted(cumulative.ravel(), which + rng.random(len(which)), side="right")
-        at = draw, row, np.minimum(found - which * weight.shape[-1], weight.shape[-1] - 1)
+        at = draw, row, choose(rng, weight[np.divmod(used, self.shape[1])], which)
         standard = mean[at] + rng.standard_normal(len(which)) / inverse_scale[at]
         return np.broadcast_to(self.centre, self.shape)[draw, row] + self.spread * standard
 

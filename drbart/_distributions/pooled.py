@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 from itertools import chain
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -14,13 +14,17 @@ from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.protocol import (
     AtPoints,
     Distributions,
+    Hurdle,
     Normals,
     PerDistribution,
     Picks,
     Tails,
+    choose,
 )
 
 _Shares = Float[np.ndarray, "#draw #row 1"]
+
+_LEAST_LOG_SHARE = -600.0
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,9 @@ class Pooled:
     blocks: Callable[[], Iterable[Distributions]]
     """A function that gives the grid in blocks, in order along `axis`. It is called for each pass,
     so that a large grid need not be held in memory."""
-    shares: Float[np.ndarray, "mixed"]
-    """The mixing weight of each draw or row. They are above zero, and sum to one."""
+    shares: Float[np.ndarray, "mixed *across"]
+    """The mixing weight of each draw or row. They are above zero, and sum to one. With a second
+    axis, each of the mixtures has weights of its own."""
     axis: Literal[0, 1]
     """The axis that is mixed over: 0 for the draws, or 1 for the rows."""
     across: int
@@ -72,19 +77,20 @@ class Pooled:
         )
 
     def moments(self, transform: Transform = IDENTITY) -> tuple[PerDistribution, PerDistribution]:
-        return self._combined([block.moments(transform) for block in self.blocks()])
+        return self.combined([block.moments(transform) for block in self.blocks()])
 
     def rough_moments(self) -> tuple[PerDistribution, PerDistribution]:
-        return self._combined([block.rough_moments() for block in self.blocks()])
+        return self.combined([block.rough_moments() for block in self.blocks()])
 
-    def _combined(
+    def combined(
         self, each: list[tuple[PerDistribution, PerDistribution]]
     ) -> tuple[PerDistribution, PerDistribution]:
         """The mean and standard deviation of the whole, from those of each block."""
         means, spreads = np.concatenate(each, self.axis + 1)
-        mean = np.average(means, self.axis, self.shares, keepdims=True)
+        shares = _on_grid(self.shares, self.axis)[..., 0]
+        mean = np.sum(shares * means, self.axis, keepdims=True)
         squares = (means - mean) ** 2 + spreads**2
-        return mean, np.sqrt(np.average(squares, self.axis, self.shares, keepdims=True))
+        return mean, np.sqrt(np.sum(shares * squares, self.axis, keepdims=True))
 
     def normals(self) -> Normals:
         def side_by_side(
@@ -100,7 +106,11 @@ class Pooled:
     def sample(
         self, rng: np.random.Generator, draw: Picks, row: Picks
     ) -> Float[np.ndarray, "sample"]:
-        source, values = rng.choice(len(self.shares), len(row), p=self.shares), np.empty(len(row))
+        values = np.empty(len(row))
+        if self.shares.ndim == 1:
+            source = rng.choice(len(self.shares), len(row), p=self.shares)
+        else:
+            source = choose(rng, self.shares.T, draw if self.axis else row)
         for block in self.blocks():
             here = (source >= 0) & (source < block.shape[self.axis])
             at = (draw[here], source[here]) if self.axis else (source[here], row[here])
@@ -110,7 +120,7 @@ class Pooled:
 
     def _weighted(self) -> Iterator[tuple[Distributions, _Shares]]:
         """Each block, with its own part of the mixing weights."""
-        shares = np.expand_dims(self.shares, (1 - self.axis, 2))
+        shares = _on_grid(self.shares, self.axis)
         for block in self.blocks():
             own, shares = np.split(shares, [block.shape[self.axis]], self.axis)
             yield block, own
@@ -119,3 +129,33 @@ class Pooled:
         """The log of the weighted mean of a quantity, whose log `logs` gives for each block."""
         parts = (logs(block) + np.log(shares) for block, shares in self._weighted())
         return reduce(np.logaddexp, (logsumexp(part, self.axis, keepdims=True) for part in parts))
+
+
+def pool(
+    blocks: Callable[[], Iterable[Distributions | Hurdle]],
+    shares: Float[np.ndarray, "mixed *across"],
+    axis: Literal[0, 1],
+    across: int,
+) -> Distributions | Hurdle:
+    """As `Pooled`, for distributions that may have atoms.
+
+    A distribution then counts in the continuous part by the probability that it gives to that part.
+    """
+    if not isinstance(next(iter(blocks())), Hurdle):
+        return Pooled(cast(Callable[[], Iterable[Distributions]], blocks), shares, axis, across)
+    hurdles = cast(Callable[[], Iterable[Hurdle]], blocks)
+    each = np.concatenate([block.log_shares for block in hurdles()], axis)
+    each += np.log(_on_grid(shares, axis))
+    log_shares = logsumexp(each, axis, keepdims=True)
+    within = np.exp(np.maximum((each - log_shares)[..., -1], _LEAST_LOG_SHARE))
+
+    def continuous() -> Iterator[Distributions]:
+        return (block.continuous for block in hurdles())
+
+    return Hurdle(log_shares, Pooled(continuous, within.T if axis else within, axis, across))
+
+
+def _on_grid(shares: Float[np.ndarray, "mixed *across"], axis: int) -> _Shares:
+    """The mixing weights, shaped to broadcast against (draw, row, point)."""
+    by_mixture = shares.reshape(len(shares), -1)
+    return (by_mixture.T if axis else by_mixture)[..., None]

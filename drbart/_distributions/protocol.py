@@ -111,6 +111,14 @@ class Distributions(Protocol):
         """One random value from the distribution at each pair of indices."""
 
 
+class Hurdle(NamedTuple):
+    """A grid of distributions with atoms: the probability of each part, and the continuous one."""
+
+    log_shares: Float[np.ndarray, "draw row part"]
+    """The log probability of each atom, and last that of the continuous part."""
+    continuous: Distributions
+
+
 class Conditionals(Protocol):
     """A posterior's distributions at some rows. They are built in blocks, to bound memory."""
 
@@ -118,8 +126,19 @@ class Conditionals(Protocol):
     def components(self) -> int:
         """The number of mixture components in one distribution, which sets the size of a block."""
 
-    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Distributions:
+    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Distributions | Hurdle:
         """The distributions of these draws at these rows.
 
         `padded` is the shape (draws, rows) to compute at, so that few shapes are compiled.
         """
+
+
+def choose(
+    rng: np.random.Generator, weights: Float[np.ndarray, "mixture option"], mixture: Picks
+) -> Picks:
+    """For each of some mixtures, which may repeat, one option drawn in proportion to its weight."""
+    # Mixture k's cumulative weights are moved to (k, k + 1], so that one search serves all.
+    cumulative = np.cumsum(weights, axis=1, dtype=float)
+    cumulative = cumulative / cumulative[:, -1:] + np.arange(len(weights))[:, None]
+    found = np.searchsorted(cumulative.ravel(), mixture + rng.random(len(mixture)), side="right")
+    return np.minimum(found - mixture * weights.shape[1], weights.shape[1] - 1)

@@ -1,15 +1,48 @@
-"""Distributions of a transformed response, seen in the response's own units."""
+"""Distributions of a transformed response, seen in the response's own units.
+
+`Transformed` answers all that a prediction or a score asks. It is for a continuous response, and
+`atoms.py` and `counts.py` extend it to the other supports.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float
 
-from drbart._data.transform import Transform
+from drbart._data.response import Response
+from drbart._data.transform import IDENTITY, Transform
+from drbart._distributions import functionals
 from drbart._distributions.protocol import AtPoints, Distributions, PerDistribution, Picks, Tails
+from drbart._truncated import Truncated
 
 _MOST_LOG_SLOPE = 700
 """A cap that keeps the slope of a transform finite in float64."""
+
+
+@dataclass(frozen=True)
+class Capped(Transform):
+    """A transform for `Distributions.moments`, which gives those of the clipped response."""
+
+    inner: Transform = IDENTITY
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    """The values at which the response is clipped, on the modelled scale."""
+
+    def moments(
+        self, modelled: Truncated
+    ) -> tuple[Float[np.ndarray, "*normal"], Float[np.ndarray, "*normal"]]:
+        """The mean and variance of a mixture: the part between the ends, and an atom at each."""
+        start, end = self.ends
+        inside = modelled.within(start, end)
+        used = inside.lower < inside.upper
+        shares, means, variances = np.zeros((3, 3, *used.shape))
+        shares[0] = modelled.share(inside)
+        means[0, used], variances[0, used] = self.inner.moments(inside[used])
+        for k, (cap, beyond) in enumerate([(start, (-np.inf, start)), (end, (end, np.inf))], 1):
+            if np.isfinite(cap):
+                shares[k] = modelled.share(modelled.within(*beyond))
+                means[k] = self.inner.inverse(np.array(cap))
+        mean = np.sum(shares * means, 0)
+        return mean, np.sum(shares * (variances + (means - mean) ** 2), 0)
 
 
 @dataclass(frozen=True)
@@ -26,6 +59,10 @@ class Transformed:
         transform = self.transform
         return self.modelled.logpdf(transform.forward(points)) + transform.log_slope(points)
 
+    def log_pmf(self, points: AtPoints) -> AtPoints:
+        """The log probability of exactly each point."""
+        return np.full((*self.modelled.shape, points.shape[-1]), -np.inf)
+
     def tails(self, points: AtPoints) -> Tails:
         below, above, density = self.modelled.tails(self.transform.forward(points))
         return Tails(below, above, density * self.slope(points))
@@ -33,6 +70,30 @@ class Transformed:
     def slope(self, points: AtPoints) -> AtPoints:
         """The Jacobian, which turns a density on the modelled scale into that of the response."""
         return np.exp(np.minimum(self.transform.log_slope(points), _MOST_LOG_SLOPE))
+
+    def quantile(self, levels: AtPoints) -> AtPoints:
+        """The least response with at least this probability at or below it."""
+        return self.transform.inverse(functionals.quantile(self.modelled, levels))
+
+    def smooth_quantile(self, levels: AtPoints) -> AtPoints:
+        """Quantiles that vary smoothly from draw to draw, so that chains can be judged by them."""
+        return Transformed.quantile(self, levels)
+
+    def highest_density(self, prob: float) -> Float[np.ndarray, "draw row piece 2"]:
+        return functionals.highest_density(self, prob)
+
+    def crps(self, lower: PerDistribution, upper: PerDistribution) -> PerDistribution:
+        return functionals.crps(self, lower, upper)
+
+    def log_score(self, response: Response) -> PerDistribution:
+        """The log density at each row's response, or a censored row's log probability."""
+        lower, upper = response.interval()
+        width = np.where(response.censored, 1, upper - lower)
+        return self.log_likelihood(*(own[None, :, None] for own in (lower, upper, width)))[..., 0]
+
+    def pit_range(self, response: Response) -> Float[np.ndarray, "draw row 2"]:
+        """The least and the greatest level of a quantile that each row's response could be."""
+        return self.tails(np.stack(response.interval(), axis=-1)[None]).below
 
     def log_likelihood(self, lower: AtPoints, upper: AtPoints, width: AtPoints) -> AtPoints:
         """The log of each interval's probability divided by `width`.
@@ -54,6 +115,14 @@ class Transformed:
         with np.errstate(over="ignore", invalid="ignore"):
             mean, spread = self.modelled.moments(self.transform)
         return np.where(np.isnan(mean), np.inf, mean), np.where(np.isnan(spread), np.inf, spread)
+
+    def capped_moments(self, capped: Capped) -> tuple[PerDistribution, PerDistribution]:
+        """The mean and the standard deviation, if the response were clipped at these ends."""
+        return self.modelled.moments(capped)
+
+    def simulate(self, which: AtPoints, where: AtPoints) -> AtPoints:
+        """One random value from each distribution, made from two uniform variates."""
+        return self.transform.inverse(self.modelled.normals().draw(which, where))
 
     def sample(
         self, rng: np.random.Generator, draw: Picks, row: Picks

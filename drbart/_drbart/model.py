@@ -8,6 +8,7 @@ from jax.sharding import Mesh
 from pydantic import Field, StrictBool, field_validator, model_validator
 
 from drbart._data.training import Training, read_training
+from drbart._drbart.hurdles import AtomForest, describe_atoms
 from drbart._drbart.presets import PRESETS, PresetName
 from drbart._drbart.prior import prior_prediction
 from drbart._drbart.problem import Structure
@@ -46,14 +47,18 @@ class DRBART(Model):
 
     Attributes:
         response: The column to model.
-        covariates: The columns to condition on; None for all but those of bounds and weights.
+        covariates: The columns to condition on; None for all but those of censoring and weights.
             The columns that terms name are added to them.
         categorical: Covariates to treat as unordered categories, though they hold numbers.
         transform: Model the response's "log", "asinh" or "logit". Results keep its own units.
         bounds: For the logit, the lowest and highest that the response could be.
         resolution: The step that responses are rounded to, so that each stands for an interval.
             "auto" finds it, and is the default except in the paper's preset. None for exact.
-        censoring: The columns that bound the response where it was not observed.
+        support: "counts" for a response of 0, 1, 2 and so on, which is modelled on the log scale.
+        atoms: Values that have a probability of their own, such as [0] for earnings. One at an end
+            of the data ends the support. "auto" finds large point masses, and is the default except
+            in the paper's preset. None for no atoms.
+        censoring: The columns that say where the response was not observed.
         weights: A column of survey weights.
         preset: The priors for every setting that is left at None.
         location: The forest f, or a sum of terms such as `Forest() + Linear("year")`. A sum with
@@ -140,13 +145,15 @@ class DRBART(Model):
 
     @model_validator(mode="before")
     @classmethod
-    def _preset_resolution(cls, settings: dict[str, Any]) -> dict[str, Any]:
-        """None is a choice of resolution, so the preset fills it only where it is left out."""
+    def _preset_recording(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        """None is a choice of resolution or of atoms, so the preset fills only what is left out."""
         preset = PRESETS["paper" if settings.get("preset") == "paper" else "adaptive"]
-        return {"resolution": preset.resolution, **settings}
+        return {"resolution": preset.resolution, "atoms": preset.atoms, **settings}
 
     def _default(self, name: str) -> Any:
-        return PRESETS[self.preset].resolution if name == "resolution" else super()._default(name)
+        if name in ("resolution", "atoms"):
+            return getattr(PRESETS[self.preset], name)
+        return super()._default(name)
 
     @field_validator("tilt", mode="before")
     @classmethod
@@ -213,7 +220,11 @@ class DRBART(Model):
         """Those that a term names and no forest of the location sees.
 
         A slope in the log variance still draws the warning, since its errors grow exponentially.
+        So does any column of a model with atoms, whose forests see them all, and any of a model of
+        counts, whose spread cannot follow their mean beyond the data.
         """
+        if self._listed_atoms or self.support == "counts":
+            return frozenset()
         location = self._slots("location")
         forests = [(term, slot) for term, slot in location if isinstance(term, Forest)]
         return frozenset(
@@ -225,7 +236,7 @@ class DRBART(Model):
 
     def _format_version(self) -> int:
         lone = all(isinstance(own, Forest | Constant) for own in (self.location, self.scale))
-        return 1 if lone else 2
+        return super()._format_version() if lone else 2
 
     def _resolved(self) -> Self:
         """The same model with the preset's values written out."""
@@ -256,6 +267,13 @@ class DRBART(Model):
         slotted = self._slots(role, join=True)
         return [own for own in slotted if not isinstance(own.term, Constant)]
 
+    def _atom_forests(self) -> list[Slotted]:
+        """The forest of each atom, which sees every covariate that any other term does."""
+        lists = [forest.covariates for forest in self._forests(*_ROLES)]
+        named = [name for own in lists for name in own or ()] + [*self._term_columns()]
+        seen = None if None in lists else tuple(dict.fromkeys(named))
+        return AtomForest.for_each(len(self._listed_atoms), seen)
+
     def _noise(self) -> Noise:
         return Noise.of(next(term for term in self._sum("scale") if term._can_hold_bandwidth))
 
@@ -268,6 +286,7 @@ class DRBART(Model):
         return Structure(
             model=self,
             terms=[*with_slots("scale", [noise]), *terms],
+            atom_forests=self._atom_forests(),
             max_cuts=filled(self.max_cuts),
             latent_bins=filled(self.latent_cuts) + 1 if latent else 1,
             learn_widths=latent and self.latent_grid == "random",
@@ -301,8 +320,10 @@ class DRBART(Model):
             f"{response} = {_added(location)} + {_spread(scale, bool(noise.min_bandwidth))}·ε",
             "ε ~ Normal(0, 1)" + model._describe_latent(),
             *model._describe_columns(),
+            *model._describe_atoms(),
             "",
             *(line for term, slot in terms for line in term._describe(slot, wording)),
+            *describe_atoms(model.response, model._listed_atoms, model._atom_forests(), wording),
         ]
         title = f"{model._variant()} (preset {model.preset!r})"
         return "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
@@ -313,6 +334,12 @@ class DRBART(Model):
         sees_latent = [any(forest.latent for forest in own) for own in (location, scale)]
         name = _VARIANTS[sees_latent[0], None if constant else sees_latent[1]]
         return name + ", soft" * all(forest.soft for forest in location)
+
+    def _describe_atoms(self) -> list[str]:
+        if self.atoms == "auto":
+            return [f"{self.response} has an atom at any large point mass"] * (not self.support)
+        listed = " or ".join(f"{atom:g}" for atom in self._listed_atoms)
+        return [f"the above holds where {self.response} is not {listed}"] * bool(listed)
 
     def _describe_latent(self) -> str:
         if not self._latent_forests():

@@ -11,11 +11,14 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt
+from numpy.typing import ArrayLike
 
 from drbart._data.covariates import Covariates
 from drbart._distributions import blocks
 from drbart._distributions.mixture import Components, NormalMixtures
+from drbart._distributions.protocol import Conditionals, Hurdle
 from drbart._drbart.draws import Draw
+from drbart._drbart.hurdles import log_shares
 from drbart._drbart.problem import Problem
 from drbart._drbart.state import Kernel, Role, Where, known_key
 from drbart._drbart.steps.tilt import HazardBins
@@ -43,28 +46,66 @@ class ForestConditionals:
 
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> NormalMixtures:
         problem, layout, schema = self.problem, self.problem.layout, self.problem.schema
-        run, covariates = self.draws[draws], self.covariates.under(draws, rows)
-        filled = [*run, *[run[0]] * (padded[0] - len(run))]
-        places = None
-        if schema.binning.categories:
-            places = np.array([draw.parameters["places"] for draw in run])
-
-        def for_every_draw(array: np.ndarray) -> np.ndarray:
-            """An array with one draw stands for all, and is not padded."""
-            missing = padded[0] - len(array) if len(array) > 1 else 0
-            return np.pad(array, [(0, missing), *[(0, 0)] * (array.ndim - 1)])
-
-        by_row = layout.bins(covariates, places, padded[1]), problem.designs(covariates, padded[1])
+        covariates = self.covariates.under(draws, rows)
+        filled, bins = self._padded(draws, covariates, padded)
+        designs = problem.designs(covariates, padded[1])
+        terms = [term for term in problem.sampled if term.slot.role != "atom"]
         components = _components(
-            problem.kernels,
-            {term.slot.name: term.stack(filled, layout) for term in problem.sampled},
+            tuple(kernel for kernel in problem.kernels if kernel.role != "atom"),
+            {term.slot.name: term.stack(filled, layout) for term in terms},
             np.array([draw.parameters["log_widths"] for draw in filled]),
             layout.as_real((schema.floor / schema.spread) ** 2),
-            *jax.tree.map(for_every_draw, by_row),
+            bins,
+            {name: _for_every_draw(design, padded[0]) for name, design in designs.items()},
         )
         shift = problem.known_location(covariates)
         centre = schema.centre if shift is None else schema.centre + shift
-        return NormalMixtures(components, (len(run), rows.stop - rows.start), centre, schema.spread)
+        shape = draws.stop - draws.start, rows.stop - rows.start
+        return NormalMixtures(components, shape, centre, schema.spread)
+
+    def log_shares(
+        self, draws: slice, rows: slice, padded: tuple[int, int]
+    ) -> Float[np.ndarray, "draw row part"]:
+        """The log probability of each atom, and last that of the continuous part."""
+        filled, bins = self._padded(draws, self.covariates.under(draws, rows), padded)
+        shares = log_shares(self.problem.atom_forests, self.problem.layout, filled, bins)
+        return shares[: draws.stop - draws.start, : rows.stop - rows.start]
+
+    def _padded(
+        self,
+        draws: slice,
+        covariates: Float[np.ndarray, "#draw row covariate"],
+        padded: tuple[int, int],
+    ) -> tuple[list[Draw], UInt[np.ndarray, "#draw column row"]]:
+        """The draws of a block and the bins of its rows, both filled out to the padded shape."""
+        run, layout, places = self.draws[draws], self.problem.layout, None
+        if layout.schema.binning.categories:
+            places = np.array([draw.parameters["places"] for draw in run])
+        bins = _for_every_draw(layout.bins(covariates, places, padded[1]), padded[0])
+        return [*run, *[run[0]] * (padded[0] - len(run))], bins
+
+
+@dataclass(frozen=True)
+class AtomConditionals:
+    """The distributions of a response that has atoms, at some rows and under some draws."""
+
+    sample: ForestConditionals
+    continuous: Conditionals
+
+    @property
+    def components(self) -> int:
+        return self.continuous.components
+
+    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Hurdle:
+        continuous = self.continuous.block(draws, rows, padded)
+        assert not isinstance(continuous, Hurdle)
+        return Hurdle(self.sample.log_shares(draws, rows, padded), continuous)
+
+
+def _for_every_draw(array: ArrayLike, draws: int) -> np.ndarray:
+    """The array, padded to this many draws. One with a single draw stands for all, and is not."""
+    missing = draws - np.shape(array)[0] if np.shape(array)[0] > 1 else 0
+    return np.pad(array, [(0, missing), *[(0, 0)] * (np.ndim(array) - 1)])
 
 
 @fused_jit
@@ -147,6 +188,7 @@ def _part(
     ends = np.exp([draw.parameters["log_widths"] for draw in source.draws]).cumsum(-1)
     bin_of_u = np.sum(ends[:, None, None, :-1] <= u[:, None], axis=-1)
     for draws, rows, block in blocks.each_draw(source, *result.shape[:2]):
+        assert isinstance(block, NormalMixtures)
         result[draws, rows] = np.take_along_axis(block.normals().mean, bin_of_u[draws], axis=-1)
     return result
 

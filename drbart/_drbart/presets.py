@@ -14,6 +14,7 @@ class Preset(NamedTuple):
     learn_bandwidth: bool
     """Whether a forest that holds them learns σ0. `Constant` always does."""
     resolution: Literal["auto"] | None
+    atoms: Literal["auto"] | tuple[()]
     tilted: bool
     tilt: dict[str, Any]
 
@@ -29,6 +30,7 @@ _PAPER = Preset(
     bandwidth={**_BANDWIDTH, "min_bandwidth": 0.0},
     learn_bandwidth=False,
     resolution=None,
+    atoms=(),
     tilted=False,
     tilt={**_TILT, "sparse": False, "learn_leaf_scale": False},
 )
@@ -45,9 +47,19 @@ _ADAPTIVE = Preset(
     bandwidth={**_BANDWIDTH, "min_bandwidth": "auto"},
     learn_bandwidth=True,
     resolution="auto",
+    atoms="auto",
     tilted=True,
     tilt={**_TILT, "sparse": True, "learn_leaf_scale": True},
 )
+
+ATOM: dict[str, Any] = {
+    **_TREES,
+    "trees": 50,
+    "sparse": True,
+    "shrinkage": 0.5,
+    "learn_leaf_scale": True,
+}
+"""The forest behind the probability of an atom, in either preset. The paper has none."""
 
 SOFT = {"trees": 50, "max_depth": 5, "softness": 0.1}
 """What a soft forest changes in either preset."""

@@ -11,11 +11,12 @@ from jax import Array
 from jaxtyping import Float, Int, UInt
 from scipy.special import logsumexp
 
-from drbart._data.bins import LEVEL_BINS
+from drbart._data.bins import LEVEL_BINS, Binning
 from drbart._data.response import Response
 from drbart._data.schema import Schema
 from drbart._data.training import Training
 from drbart._data.wild import warp
+from drbart._drbart.hurdles import BoundAtomForest, atom_rows
 from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
 from drbart._drbart.likelihoods.normal import NormalLikelihood
@@ -62,6 +63,7 @@ class Structure(NamedTuple):
     model: ModelSpec
     terms: Sequence[Slotted]
     """The base variance first, and then the terms of the location, the scale and the tilt."""
+    atom_forests: Sequence[Slotted]
     max_cuts: int
     latent_bins: int
     learn_widths: bool
@@ -78,7 +80,10 @@ class Problem:
     """Its arrays are NumPy's, in the precision that JAX had when they were first asked for."""
 
     structure: Structure
+    whole: Training
+    """All the training rows."""
     training: Training
+    """Those of the continuous part, which is all of them unless there are atoms."""
     remainder: Training
     """The training rows, with the known part of the location taken from their responses."""
     terms: Sequence[BoundTerm[Any]]
@@ -87,8 +92,11 @@ class Problem:
     """How many devices share the rows."""
 
     @classmethod
-    def pose(cls, structure: Structure, training: Training, shards: int = 1) -> Self:
+    def pose(cls, structure: Structure, whole: Training, shards: int = 1) -> Self:
         """Bind each term, and scale the response by what the terms' known parts leave of it."""
+        if (training := whole.continuous) is not whole:
+            for term, slot in structure.terms:
+                term._bind(slot, whole)  # The rows at atoms are predicted too, so check them.
         terms = [term._bind(slot, training) for term, slot in structure.terms]
         terms = _learned(terms, "location", Response(*training.rough_bounds))
         remainder = _remainder(terms, training)
@@ -109,27 +117,30 @@ class Problem:
             location_sees_latent=latent,
         ):
             warped = warp(training.transform, training.modelled)
-            training = remainder = replace(training, transform=warped)
-        schema = Schema.learn(
-            training, remainder, structure.max_cuts, structure.trimmed, structure.floor
-        )
+            whole = replace(whole, transform=warped)
+            training = remainder = whole.continuous
+        binning = Binning.learn(whole.codebook, whole.covariates, structure.max_cuts)
+        schema = Schema.learn(training, remainder, binning, structure.trimmed, structure.floor)
         schema = replace(schema, log_variance_centre=centre)
-        return cls(structure, training, remainder, terms, schema, shards)
+        terms += [term._bind(slot, whole) for term, slot in structure.atom_forests]
+        return cls(structure, whole, training, remainder, terms, schema, shards)
 
     @classmethod
     def restore(
         cls,
         structure: Structure,
-        training: Training,
+        whole: Training,
         schema: Schema,
         constants: Mapping[str, NamedArrays],
     ) -> Self:
         """The problem that was posed with this schema, and with these constants for each term."""
+        training = whole.continuous
         terms = [
             replace(term._bind(slot, training), constants=constants.get(slot.name, {}))
             for term, slot in structure.terms
         ]
-        return cls(structure, training, _remainder(terms, training), terms, schema)
+        terms += [term._bind(slot, whole) for term, slot in structure.atom_forests]
+        return cls(structure, whole, training, _remainder(terms, training), terms, schema)
 
     @cached_property
     def layout(self) -> Layout:
@@ -148,6 +159,15 @@ class Problem:
 
     def forests(self, role: Role) -> list[BoundForest]:
         return _forests(self.terms, role)
+
+    @property
+    def atom_forests(self) -> list[BoundAtomForest]:
+        return [term for term in self.terms if isinstance(term, BoundAtomForest)]
+
+    @cached_property
+    def order(self) -> Int[np.ndarray, "row"]:
+        """The rows in the order of a sweep's arrays, where those at atoms come last."""
+        return np.argsort(self.whole.response.at_atom, kind="stable")
 
     @property
     def has_known_parts(self) -> bool:
@@ -171,6 +191,7 @@ class Problem:
     def context(self, latent_update: LatentUpdate) -> Context:
         """Everything that a sweep is given."""
         work = sum(forest.cost(self.layout, 0).work for forest in self.forests("location"))
+        atoms = self.data.by_row.atoms
         steps = build_steps(
             self.kernels,
             self.likelihood,
@@ -178,6 +199,7 @@ class Problem:
             passes=min(max(_MOVES // work, 1), _MOST_PASSES),
             learn_widths=self.structure.learn_widths,
             level_bins=None if self.data.categories is None else LEVEL_BINS,
+            unknown_parts=atoms is not None and atoms.allowed is not None,
         )
         return Context(self.kernels, self.likelihood, steps, self.data)
 
@@ -195,28 +217,34 @@ class Problem:
 
     @property
     def padded_rows(self) -> int:
-        return self.shards * padded_rows(math.ceil(len(self.training) / self.shards))
+        return self.shards * padded_rows(math.ceil(len(self.whole) / self.shards))
 
     @cached_property
     def training_bins(self) -> UInt[np.ndarray, "column padded_row"]:
         """The columns that are learned are left at zero."""
-        return self.layout.bins(self.training.covariates[None], None, self.padded_rows)[0]
+        return self.layout.bins(self.whole.covariates[None, self.order], None, self.padded_rows)[0]
 
     @cached_property
     def data(self) -> Data:
         layout, training, count = self.layout, self.training, len(self.training)
         learned = LATENT, *(self.schema.binning.ordering_columns.ravel() + 1)
         uniform = {column: layout.last_bin[column] + 1 for column in learned}
-        below = shares_below(self.training_bins[:, :count], layout.most_bins, uniform)
+        below = shares_below(self.training_bins[:, : len(self.whole)], layout.most_bins, uniform)
         grid = Grid(layout.as_real(count), layout.as_real(below), constant(layout.last_bin, "i4"))
         lower, upper = map(training.transform.forward, training.response.interval())
         categories, levels = self._categories()
+        designs, atoms = self.designs(training.covariates, self.padded_rows), None
+        if self.atom_forests:
+            atoms = atom_rows(self.whole.response[self.order], self.padded_rows)
+        for forest in self.atom_forests:
+            designs[forest.slot.name] = layout.as_real(np.full(self.padded_rows, forest.intercept))
         by_row = RowData(
             lower=self._standardise(lower),
             upper=self._standardise(upper),
             live=constant(np.arange(self.padded_rows) < count, bool),
-            designs=self.designs(training.covariates, self.padded_rows),
+            designs=designs,
             levels=levels,
+            atoms=atoms,
         )
         return Data(by_row, grid, categories, Shards(ROW if self.shards > 1 else None))
 
@@ -229,13 +257,15 @@ class Problem:
         return self.layout.padded(values, self.padded_rows)
 
     def _categories(self) -> tuple[Categories, Int[Array, "category row"]] | tuple[None, None]:
-        binning, padding = self.schema.binning, self.padded_rows - len(self.training)
+        binning, padding = self.schema.binning, self.padded_rows - len(self.whole)
         if not binning.categories:
             return None, None
         owner = np.repeat(np.arange(len(binning.categories)), binning.level_counts)
         slots = max(1 << (len(owner) - 1).bit_length(), _FEWEST_LEVEL_SLOTS)
         owner = np.pad(owner, (0, slots - len(owner)), constant_values=-1)
-        levels = np.pad(binning.levels(self.training.covariates), [(0, 0), (0, padding)], "edge")
+        levels = np.pad(
+            binning.levels(self.whole.covariates[self.order]), [(0, 0), (0, padding)], "edge"
+        )
         columns = binning.ordering_columns + 1
         return Categories(constant(owner, "i4"), constant(columns, "i4")), constant(levels, "i4")
 

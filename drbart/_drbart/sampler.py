@@ -16,7 +16,7 @@ from drbart._distributions.protocol import Conditionals
 from drbart._drbart import saved
 from drbart._drbart.adjustments.adjusted import Adjustments
 from drbart._drbart.draws import Draw, from_groups, merged, to_groups
-from drbart._drbart.predict import ForestConditionals, decompose
+from drbart._drbart.predict import AtomConditionals, ForestConditionals, decompose
 from drbart._drbart.problem import Problem, Structure
 from drbart._drbart.start import start_state, warm_states
 from drbart._drbart.state import Context, Counts, State
@@ -94,7 +94,7 @@ class ForestSampler(Sampler[State, Draw]):
 
     @property
     def training(self) -> Training:
-        return self.problem.training
+        return self.problem.whole
 
     @property
     def lengths(self) -> Lengths:
@@ -197,7 +197,8 @@ class ForestSampler(Sampler[State, Draw]):
         self, chains: Chains[State, Draw], positions: NDArray[np.intp], covariates: Covariates
     ) -> Conditionals:
         sample = ForestConditionals(self.problem, chains.at(positions), covariates)
-        return sample if self.adjustments is None else self.adjustments.of(sample, positions)
+        continuous = sample if self.adjustments is None else self.adjustments.of(sample, positions)
+        return AtomConditionals(sample, continuous) if self.problem.atom_forests else continuous
 
     @property
     def tails_are_limited(self) -> bool:

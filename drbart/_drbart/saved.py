@@ -89,7 +89,8 @@ def _saved_by_row(state: RowState) -> dict[str, Shaped[np.ndarray, "row"]]:
     """Views of a state's arrays, under their names in a file, where the precision is `weight`."""
     arrays = np.asarray(state.bins)[LATENT], state.response, *state.fitted
     names = "latent", "response", "residual", "weight"
-    return {name: np.asarray(array) for name, array in zip(names, arrays, strict=True)}
+    saved = {name: np.asarray(array) for name, array in zip(names, arrays, strict=True)}
+    return saved if state.part is None else saved | {"part": np.asarray(state.part)}
 
 
 def _last_state(problem: Problem, draw: Draw, saved: xr.Dataset) -> State:

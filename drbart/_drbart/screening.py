@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from drbart._data.ties import sharp_mass, trimmed_range
+from drbart._data.ties import sharp_masses, trimmed_range
 from drbart._data.training import Training
 from drbart._data.wild import far_wild, typical_range
 from drbart._errors import DataWarning, InputError, counted, warn
@@ -16,13 +16,14 @@ _WITHIN_REACH = 20
 
 
 def warn_of_a_mass(training: Training) -> None:
-    """For a model whose location has a known part."""
-    if (mass := sharp_mass(training.response.observed)) is not None:
+    """For a model whose location has a known part, if a mass was not made an atom."""
+    masses = sharp_masses(training.response.observed, len(training))
+    if masses and not training.response.counts:
         warn(
-            f"Many values of {training.response_name!r} are exactly {mass:g}. A Linear term or an "
-            "Offset shifts the whole distribution, so it cannot keep a peak there, and the peak "
-            "biases any coefficient toward zero. If those rows are at a limit, declare them with "
-            "Censoring. Otherwise model them apart, or leave the column to a forest.",
+            f"Many values of {training.response_name!r} are exactly {masses[0]:g}. A Linear term "
+            "or an Offset shifts the whole distribution, so it cannot keep a peak there, and the "
+            f"peak biases any coefficient toward zero. Add atoms=[{masses[0]:.15g}] to model those "
+            "rows apart, or if they are at a limit, declare them with Censoring.",
             DataWarning,
         )
 

@@ -16,8 +16,8 @@ from jaxtyping import Int, UInt
 
 from drbart._data.bins import LEVEL_BINS, ORDERINGS
 from drbart._data.linear import LeastSquares, level_codes, level_effects
-from drbart._data.ties import sharp_mass
 from drbart._drbart.draws import Draw
+from drbart._drbart.hurdles import parts_of
 from drbart._drbart.likelihoods.normal import NormalLikelihood
 from drbart._drbart.problem import Problem
 from drbart._drbart.state import Categories, Context, Data, RowState, State, known_key
@@ -41,9 +41,6 @@ _BLUR = 0.3
 _OUTLYING = 3
 """A standardised response beyond this is an outlier."""
 
-_HARD = 1e-6
-"""A softness at which a gate lies between two bins."""
-
 _SIZES = 2**12, 2**15, 2**18
 """The sizes of the subsamples. They are few and fixed, since each is a compilation."""
 
@@ -62,29 +59,18 @@ def start_state(problem: Problem, rng: np.random.Generator) -> State:
     response = np.asarray(layout.padded(response, problem.padded_rows))
     bins, residual = problem.training_bins.copy(), response.copy()
     precision = np.full_like(response, 1 / base_variance)
-    location, scale = (next(iter(problem.forests(role)), None) for role in ("location", "scale"))
+    scale = next(iter(problem.forests("scale")), None)
 
     # Outliers begin in the top bins of u, under one wide leaf. Among the other rows they would
     # drag every location tree after them, and the chain would not find its way back.
     outlying = np.abs(response) > _OUTLYING
     top = latent_bins - _fewest_bins(problem, scale) * bool(outlying.any())
-    # A point mass begins in the bottom bins, under narrow leaves. Trees that chase it along the
-    # covariates end up with a peak in the wrong place, and stay there.
-    tied, bottom = _point_mass(problem, location, scale, top)
     blurred = linear.residuals + _BLUR * linear.spread * rng.standard_normal(len(linear.residuals))
-    order = np.argsort(blurred)
-    others = order[~np.isin(order, tied)]
-    bins[LATENT, others] = bottom + np.arange(len(others)) * (top - bottom) // len(others)
+    bins[LATENT, np.argsort(blurred)] = np.arange(len(blurred)) * top // len(blurred)
     if scale is not None and top < latent_bins:
         variance = np.max(response**2)
         bins[LATENT, outlying], precision[outlying] = latent_bins - 1, 1 / variance
-        _split(terms[scale.slot.name], 0, top - 1, (0, math.log(variance / base_variance)))
-    if location is not None and scale is not None and bottom:
-        bins[LATENT, tied] = rng.integers(bottom, size=len(tied))
-        _split(terms[location.slot.name], 0, bottom - 1, (response[tied[0]], 0))
-        narrowing = min(math.log(problem.likelihood.floor_variance / base_variance), 0)
-        _split(terms[scale.slot.name], -1, bottom - 1, (narrowing, 0))
-        residual[tied], precision[tied] = 0, math.exp(-narrowing) / base_variance
+        _split(terms[scale.slot.name], top - 1, math.log(variance / base_variance))
     precision *= np.exp(
         -np.asarray(data.by_row.designs.get(known_key("scale"), 0), precision.dtype)
     )
@@ -96,6 +82,9 @@ def start_state(problem: Problem, rng: np.random.Generator) -> State:
         places=None,
         by_row=RowState(constant(bins, bins.dtype), layout.as_real(response), fitted),
     )
+    if problem.atom_forests:
+        part = parts_of(problem.whole.response)[problem.order]
+        state = state.with_rows(part=constant(np.pad(part, (0, len(response) - len(part))), "i4"))
     if data.categories is None:
         return state
     return with_places(state, _order_levels(problem, data.categories, rng), data)
@@ -142,30 +131,11 @@ def _fewest_bins(problem: Problem, forest: BoundForest | None) -> int:
     return needed if 2 * needed <= bins else 0
 
 
-def _point_mass(
-    problem: Problem, location: BoundForest | None, scale: BoundForest | None, bins: int
-) -> tuple[Int[np.ndarray, "tied"], int]:
-    """The rows of a sharp mass and their share of these bins, if the trees can isolate it."""
-    values, observed = problem.remainder.modelled, ~problem.training.response.censored
-    value, needed = (
-        sharp_mass(values[observed]),
-        [_fewest_bins(problem, f) for f in (location, scale)],
-    )
-    able = min(needed) and 2 * max(needed) <= bins and problem.likelihood.floor_variance > 0
-    if value is None or not able or scale is None or scale.trees < 2:
-        return np.zeros(0, np.intp), 0
-    rows = np.flatnonzero(observed & (values == value))
-    return rows, int(np.clip(bins * len(rows) // len(values), max(needed), bins - max(needed)))
-
-
-def _split(forest: Ensemble, tree: int, cut: int, values: tuple[float, float]) -> None:
-    """Split a tree of one leaf on u, in place. In a soft forest, the split is made sharp."""
+def _split(forest: Ensemble, cut: int, above: float) -> None:
+    """Split the first tree, which has one leaf, on u. This changes the forest in place."""
     feature, cuts, value, splits = map(np.asarray, (*forest.heaps, forest.splits))
-    feature[tree, ROOT], cuts[tree, ROOT] = LATENT, cut
-    value[tree, 2 * ROOT : 2 * ROOT + 2] = values
+    feature[0, ROOT], cuts[0, ROOT], value[0, 2 * ROOT + 1] = LATENT, cut, above
     splits[LATENT] += 1
-    if forest.gates is not None:
-        np.asarray(forest.gates.softness)[tree, 0] = _HARD
 
 
 def warm_states(
@@ -190,7 +160,7 @@ def warm_states(
     for rung, (chosen, sweeps) in enumerate(_subsamples(problem, warmup, seed)):
         data, states = map_rows(partial(np.take, indices=chosen, axis=-1), (context.data, cold))
         # The priors, the bins and the scale are still those of the whole table.
-        grid = data.grid._replace(size=problem.layout.as_real(len(chosen)))
+        grid = data.grid._replace(size=problem.layout.as_real(np.sum(data.by_row.live)))
         part = context._replace(data=data._replace(grid=grid))
         progress.remark(f"starting on {len(chosen):,} rows")
         progress.expect(chains * sweeps)
@@ -207,15 +177,16 @@ def _subsamples(
     problem: Problem, warmup: int, seed: int
 ) -> Iterator[tuple[Int[np.ndarray, "row"], int]]:
     """The rows of each subsample, which lie within the next one's, and its number of sweeps."""
-    count = len(problem.training)
+    count = len(problem.whole)
     if count < _LEAST_ROWS:
         return
     order = np.random.default_rng([seed, 3]).permutation(count)
     # Outliers come first, or the trees would settle with no component for them.
-    values, (low, high) = problem.remainder.modelled[order], problem.remainder.typical_range
+    values, (low, high) = problem.remainder.modelled, problem.remainder.typical_range
     wild = (
         (np.abs(problem.schema.standardise(values)) > _OUTLYING) | (values < low) | (values > high)
     )
+    wild = np.pad(wild, (0, count - len(wild)))[order]
     order = order[np.argsort(~(wild & (wild.cumsum() <= _SIZES[0] // 100)), kind="stable")]
     for size in _SIZES:
         sweeps = min(int(_WORK_SHARE * warmup * count / size), _MOST_SWEEPS)

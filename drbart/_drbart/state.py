@@ -17,8 +17,9 @@ from drbart._trees.forest import Fitted, Grid, Rows
 from drbart._trees.hyper import GammaConditional
 from drbart._types import Key, Scalar
 
-Role = Literal["location", "scale", "tilt"]
-"""The sum that a term belongs to. That of the scale is the log variance."""
+Role = Literal["location", "scale", "tilt", "atom"]
+"""The sum that a term belongs to. That of the scale is the log variance. Each atom has one forest,
+which is the probit of its probability."""
 
 Params = TypeVar("Params")
 
@@ -40,6 +41,9 @@ class RowState(NamedTuple):
     fitted: Fitted
     rate: Float[Array, "row"] | None = None
     """exp(-tilt). The tilt's step sets it for the later steps of the same sweep."""
+    part: Int[Array, "row"] | None = None
+    """If there are atoms, the number of each row's own, or their count for the continuous part.
+    It changes only in a censored row."""
 
 
 class State(NamedTuple):
@@ -58,16 +62,25 @@ class State(NamedTuple):
         return self._replace(by_row=self.by_row._replace(**changes))
 
 
+class AtomRows(NamedTuple):
+    live: Bool[Array, "row"]
+    """False for the rows that only pad the table."""
+    allowed: Bool[Array, "atom row"] | None
+    """The atoms that lie within each censored row's bounds, or None if no row has any."""
+
+
 class RowData(NamedTuple):
     lower: Float[Array, "row"]
     upper: Float[Array, "row"]
     """The ends of the interval that holds each response. They are equal where it is exact."""
     live: Bool[Array, "row"]
-    """False for the rows that only pad the table to a compiled size."""
+    """False for the rows that only pad the table to a compiled size, and for those that were
+    observed at an atom. These say nothing of the continuous part."""
     designs: dict[str, Design]
     """Under a term's name, its design. Under `known_key(role)`, a given part of that sum."""
     levels: Int[Array, "category row"] | None = None
     """Each row's position in the one list of all the categories' levels."""
+    atoms: AtomRows | None = None
 
 
 class Categories(NamedTuple):

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax, random
 
+from drbart._drbart.likelihoods.atoms import UpdateAtoms, UpdateParts
 from drbart._drbart.state import Context, Counts, Kernel, Likelihood, State, Step
 from drbart._drbart.steps.latent import LatentUpdate, Refresh, UpdateLatent
 from drbart._drbart.steps.levels import UpdateLevels
@@ -22,6 +23,9 @@ from drbart._drbart.steps.tilt import UpdateTilt, UpdateTiltScale, Widths
 from drbart._drbart.terms.forest import ForestKernel
 from drbart._types import Key
 
+_BACKFITTED = "location", "scale"
+"""The roles whose terms are fitted to the running residuals. The others have steps of their own."""
+
 _FRESH_EVERY = 32
 """How many sweeps go by before the fit of the rows is computed anew."""
 
@@ -34,6 +38,7 @@ def build_steps(
     passes: int = 1,
     learn_widths: bool = False,
     level_bins: int | None = None,
+    unknown_parts: bool = False,
 ) -> tuple[Step, ...]:
     """The steps of a sweep: the terms, then all that is latent, then the hyperparameters.
 
@@ -41,9 +46,10 @@ def build_steps(
         latent_update: How u is redrawn, or None if no forest splits on it.
         passes: How many times each term is updated.
         level_bins: The number of bins in an ordering of levels, or None if there is no category.
+        unknown_parts: Whether the bounds of any censored row hold an atom.
     """
     forests = [term for term in terms if isinstance(term, ForestKernel)]
-    updated = tuple(term.name for term in terms if term.has_update and term.role != "tilt")
+    updated = tuple(term.name for term in terms if term.has_update and term.role in _BACKFITTED)
     steps: list[Step] = [UpdateTerms(updated, passes)]
     if level_bins is not None:
         steps.append(UpdateLevels(level_bins))
@@ -55,8 +61,12 @@ def build_steps(
         steps.append(Refresh())
     else:
         steps.append(UpdateLatent(latent_update, marginal=likelihood.integrates_response))
+    if unknown_parts:
+        steps.append(UpdateParts())
     if likelihood.augments:
         steps.append(UpdateResponse())
+    if hurdles := tuple(forest.name for forest in forests if forest.role == "atom"):
+        steps.append(UpdateAtoms(hurdles))
     hyperparameters: list[Hyperparameter] = [OfTerm(term.name) for term in terms]
     if sparse := tuple(forest.name for forest in forests if forest.sparse):
         hyperparameters.append(Sparsity(sparse))

@@ -9,44 +9,16 @@ is wrong if the weights depend on whether a row is censored. Either fault shows 
 the fit and the weighted rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
 from drbart._data.training import Training
-from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions.transformed import Transformed
+from drbart._distributions.transformed import Capped, Transformed
 from drbart._errors import DataWarning, warn
 from drbart._results.posterior import Posterior
 from drbart._results.query import Query
-from drbart._truncated import Truncated
-
-
-@dataclass(frozen=True)
-class Capped(Transform):
-    """A transform for `Distributions.moments`, which gives those of the clipped response."""
-
-    inner: Transform = IDENTITY
-    ends: tuple[float, float] = (-np.inf, np.inf)
-    """The values at which the response is clipped, on the modelled scale."""
-
-    def moments(
-        self, modelled: Truncated
-    ) -> tuple[Float[np.ndarray, "*normal"], Float[np.ndarray, "*normal"]]:
-        """The mean and variance of a mixture: the part between the ends, and an atom at each."""
-        start, end = self.ends
-        inside = modelled.within(start, end)
-        used = inside.lower < inside.upper
-        shares, means, variances = np.zeros((3, 3, *used.shape))
-        shares[0] = modelled.share(inside)
-        means[0, used], variances[0, used] = self.inner.moments(inside[used])
-        for k, (cap, beyond) in enumerate([(start, (-np.inf, start)), (end, (end, np.inf))], 1):
-            if np.isfinite(cap):
-                shares[k] = modelled.share(modelled.within(*beyond))
-                means[k] = self.inner.inverse(np.array(cap))
-        mean = np.sum(shares * means, 0)
-        return mean, np.sum(shares * (variances + (means - mean) ** 2), 0)
 
 
 def capped_at_the_data(posterior: Posterior, training: Training) -> Capped | None:
@@ -57,7 +29,7 @@ def capped_at_the_data(posterior: Posterior, training: Training) -> Capped | Non
     transform = training.transform
     if not any(transform.explodes) or posterior.tails_are_limited:
         return None
-    bounds = np.concatenate(training.response.telling_bounds(transform))
+    bounds = np.concatenate(training.continuous.response.telling_bounds(transform))
     bounds = bounds[np.isfinite(bounds)]
     low, high = np.where(transform.explodes, (bounds.min(), bounds.max()), (-np.inf, np.inf))
     return Capped(inner=transform, ends=(low, high))
@@ -73,7 +45,7 @@ def has_runaway_moment(query: Query, which: int, moment: Float[np.ndarray, "..."
     capped = capped_at_the_data(query.posterior, query.training)
     if capped is None:
         return False
-    both = query.evaluate(2, lambda block, *_: np.dstack(block.modelled.moments(capped)))
+    both = query.evaluate(2, lambda block, *_: np.dstack(block.capped_moments(capped)))
     mean, spread = both.mean(0).T
     found = moment.reshape(len(both), -1).mean(0)
     if which == 1:

@@ -30,7 +30,7 @@ from drbart._files import PathLike
 from drbart._results.arviz import inference_data
 from drbart._results.idata import data_groups, is_large, log_likelihood, posterior_predictive
 from drbart._results.importance import importance
-from drbart._results.mixing import mixing, monitored_quantiles
+from drbart._results.mixing import mixing, monitored_quantities
 from drbart._results.points import labelled, with_point_index
 from drbart._results.posterior import Posterior
 from drbart._results.prediction import Prediction
@@ -101,13 +101,15 @@ class Fit:
 
         Args:
             data: Rows with the covariates, and a response or bounds on it.
-            seed: For the PIT of a rounded or censored row, which is drawn within its interval.
+            seed: For the PIT of a rounded or censored row, which is drawn within its interval, and
+                that of a count or an atom, which is drawn within its jump.
 
         Returns:
-            A line for each row, with `log_density` (higher is better; a censored row has its log
-            probability), `crps` (lower is better, in the response's units, good to 0.5%) and
-            `pit`, the distribution function at the response. If any row is censored, a column
-            `censored` says which, and a warning says that their `crps` is only a lower bound.
+            A line for each row, with `log_density` (higher is better; a count, a row at an atom
+            and a censored row have their log probability), `crps` (lower is better, in the
+            response's units, good to 0.5%) and `pit`, the distribution function at the response.
+            If any row is censored, a column `censored` says which, and a warning says that their
+            `crps` is only a lower bound.
             If the model has survey weights and `data` has their column, `weight` holds them, for
             weighted means. Each row's own scores do not depend on its weight.
         """
@@ -220,8 +222,8 @@ class Fit:
         if self._saved is not None:
             return self._saved
         own = self._posterior.groups()
-        quantiles = monitored_quantiles(self._posterior, self._training)
-        groups = {"posterior": quantiles.to_dataset().assign(own.pop("posterior").data_vars)}
+        monitored = monitored_quantities(self._posterior, self._training)
+        groups = {"posterior": monitored.assign(own.pop("posterior").data_vars)}
         if not is_large(self._posterior, self._training):
             groups["log_likelihood"] = log_likelihood(self._posterior, self._training)
         return groups | data_groups(self._training) | own
@@ -254,11 +256,14 @@ class FitInternals:
         """The facts that a summary of the fit begins with, by their headings."""
         model, training, (chains, draws) = self._fit.model, self.training, self.posterior.shape
         censored = np.count_nonzero(training.response.censored)
+        atoms = ", ".join(f"{atom:g}" for atom in training.response.atoms)
+        support = model.support or (atoms and f"continuous, with a point mass at {atoms}")
         return {
             "Model": type(model).__name__,
             "Response": model.response,
             "Covariates": ", ".join(training.covariate_names) or "none",
             "Rows": f"{len(training):,}" + f", of which {censored:,} are censored" * bool(censored),
+            **({"Support": support} if support else {}),
             "Draws": f"{counted(chains, 'chain')} of {draws:,}",
         }
 

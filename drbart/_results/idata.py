@@ -20,6 +20,7 @@ from xarray.core import indexing
 
 from drbart._data.covariates import Codebook
 from drbart._data.response import Response
+from drbart._data.taper import Tapered
 from drbart._data.training import Training
 from drbart._data.transform import transform_of
 from drbart._data.wild import Warped
@@ -40,7 +41,7 @@ _Rows = Int[np.ndarray, "row"]
 
 
 def data_groups(training: Training) -> dict[str, xr.Dataset]:
-    """The groups that hold the training rows, and the knots of the warp if there is one."""
+    """The groups that hold the training rows, and any taper or warp that they were given."""
     response, monitored = training.response, training.representative_rows
     rows = {"row": np.arange(len(training))}
     observed = np.where(response.censored, np.nan, response.lower)
@@ -65,6 +66,9 @@ def data_groups(training: Training) -> dict[str, xr.Dataset]:
     if isinstance(warp := training.transform, Warped):
         knots = {"before": ("knot", list(warp.before)), "after": ("knot", list(warp.after))}
         groups["warp"] = xr.Dataset(knots)
+    if isinstance(taper := training.transform.declared, Tapered):
+        sides = {"end": ("side", [taper.low, taper.high]), "length": ("side", list(taper.lengths))}
+        groups["taper"] = xr.Dataset(sides)
     return groups
 
 
@@ -75,10 +79,12 @@ def training_from(
     arrays = {name: array.values for name, array in groups["constant_data"].items()}
     (observed,) = (array.values for array in groups["observed_data"].values())
     assert model.resolution != "auto"
-    response = Response(
-        arrays.get("lower", observed), arrays.get("upper", observed), model.resolution
-    )
+    bounds = arrays.get("lower", observed), arrays.get("upper", observed)
+    response = Response(*bounds, model.resolution, model.support == "counts", model._listed_atoms)
     transform = transform_of(model)
+    if (taper := groups.get("taper")) is not None:
+        ends, lengths = (tuple(taper[name].values.tolist()) for name in ("end", "length"))
+        transform = Tapered.between(transform, ends, lengths)
     if (warp := groups.get("warp")) is not None:
         transform = Warped.through(transform, warp["before"].values, warp["after"].values)
     return Training(
@@ -179,14 +185,16 @@ def _simulate(query: Query, rows: _Rows) -> Float[np.ndarray, "draw row"]:
     def simulate(
         block: Transformed, own_draws: slice, own_rows: slice
     ) -> Float[np.ndarray, "draw row 1"]:
-        which, where = _uniforms(query.draws[own_draws], rows[own_rows])
-        return block.transform.inverse(block.modelled.normals().draw(which, where))
+        return block.simulate(*_uniforms(query.draws[own_draws], rows[own_rows]))
 
-    values, response = query.evaluate(1, simulate)[..., 0], query.training.response
-    if response.resolution is None or not len(response.observed):
+    values, training = query.evaluate(1, simulate)[..., 0], query.training
+    response, transform = training.continuous.response, training.transform
+    if response.resolution is None or response.counts or not len(response.observed):
         return values
     origin = np.quantile(response.observed, 0.5, method="nearest")
-    return origin + response.resolution * np.round((values - origin) / response.resolution)
+    rounded = origin + response.resolution * np.round((values - origin) / response.resolution)
+    at_atom = np.isin(values, training.response.atoms)
+    return np.where(at_atom, values, rounded.clip(transform.low, transform.high))
 
 
 def _uniforms(draws: Int[np.ndarray, "draw"], rows: _Rows) -> Float[np.ndarray, "2 draw row 1"]:

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from drbart._data.training import Training
+from drbart._distributions.transformed import Transformed
 from drbart._results.arviz import rhat_and_ess
 from drbart._results.posterior import Posterior
-from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 
 MAX_RHAT = 1.01
@@ -36,12 +37,32 @@ class Mixing(NamedTuple):
         return not self.failing
 
 
-def monitored_quantiles(posterior: Posterior, training: Training) -> xr.DataArray:
-    """Conditional quantiles (chain, draw, point, level), which every family identifies."""
-    rows = training.representative_rows
-    quantiles = Prediction(Query.at(posterior, training, rows)).quantile(MONITORED_LEVELS)
-    coords = {"point": range(len(rows)), "level": list(MONITORED_LEVELS)}
-    return quantiles.drop_vars("label").rename(row="point").assign_coords(coords)
+def monitored_quantities(posterior: Posterior, training: Training) -> xr.Dataset:
+    """What every family identifies, at a few rows: quantiles, and the probability of any atoms.
+
+    The quantile of a count or at an atom can be the same in every draw, and would then say nothing
+    of the chains. So those of counts are interpolated, and others are of the continuous part.
+    """
+    rows, atoms = training.representative_rows, np.array(training.response.atoms)
+    levels = np.array(MONITORED_LEVELS)
+
+    def evaluate(block: Transformed, *_: slice) -> Float[np.ndarray, "draw point value"]:
+        quantiles = block.smooth_quantile(levels)
+        if not len(atoms):
+            return quantiles
+        return np.dstack([quantiles, np.exp(block.log_pmf(atoms[None, None]))])
+
+    query = Query.at(posterior, training, rows)
+    values = query.evaluate(len(levels) + len(atoms), evaluate).reshape(*query.shape, len(rows), -1)
+    dims, coords = ("chain", "draw", "point"), {"point": range(len(rows)), "level": levels}
+    found = xr.Dataset(
+        {"conditional_quantile": ((*dims, "level"), values[..., : len(levels)])},
+        query.coords | coords,
+    )
+    if len(atoms):
+        found["atom_probability"] = (*dims, "atom"), values[..., len(levels) :]
+        found["atom"] = atoms
+    return found
 
 
 def mixing(posterior: Posterior, training: Training) -> Mixing | None:
@@ -51,9 +72,9 @@ def mixing(posterior: Posterior, training: Training) -> Mixing | None:
 
 def judge(posterior: Posterior, training: Training) -> Mixing:
     """R-hat and bulk ESS of the monitored quantiles, and of whatever else the sampler monitors."""
-    quantiles = monitored_quantiles(posterior, training)
+    quantiles, *others = monitored_quantities(posterior, training).values()
     numbering = {dim: quantiles[dim] for dim in ("chain", "draw")}
-    others = [own.assign_coords(numbering) for own in posterior.monitored().values() if own.size]
+    others += [own.assign_coords(numbering) for own in posterior.monitored().values() if own.size]
     rhats, sizes, names = [], [], []
     for draws in quantiles, *others:
         rhat, ess = rhat_and_ess(draws.transpose("chain", "draw", ...))

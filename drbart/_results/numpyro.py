@@ -1,5 +1,6 @@
 """Fitted distributions as NumPyro distributions, with the transforms that NumPyro lacks."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,9 @@ from numpyro.distributions import constraints, transforms
 from drbart._data.transform import Asinh, Log, Logit, Transform
 from drbart._data.wild import Warped
 from drbart._distributions.protocol import Normals
+from drbart._machine import check_memory
 from drbart._math import normal_log_mass, truncated_normal
+from drbart._results.query import Query
 
 _Batch = Float[Array, "*batch"]
 
@@ -86,6 +89,25 @@ class NormalPiece(dist.Distribution):  # type: ignore[misc]
         """The interval from `low` to `end`, as the z-scores of its two ends and its width."""
         start, stop = ((own - self.loc) / self.scale for own in (self.low, end))
         return start, stop, (end - self.low) / self.scale
+
+
+def exported(query: Query) -> dist.Distribution:
+    """The result of `Prediction.to_numpyro`."""
+    rows = len(query.covariates.values)
+    components = query.posterior.at(query.covariates, query.draws).components
+    check_memory(
+        80 * math.prod(query.shape) * rows * components,
+        "A NumPyro distribution of every draw at every row",
+        "Predict with fewer rows, or fewer draws=.",
+    )
+    parts = query.visit(lambda block, *at: (at, block.modelled.normals()))
+    count = max((normals.weight.shape[-1] for _, normals in parts), default=1)
+    fields = len(Normals._fields)
+    arrays = np.zeros((fields, *query.result_shape(count)))
+    for at, normals in parts:
+        arrays[:, *at, : normals.weight.shape[-1]] = normals
+    normals = Normals(*arrays.reshape(fields, *query.sizes.values(), count))
+    return as_numpyro(normals, query.training.transform)
 
 
 def as_numpyro(normals: Normals, transform: Transform) -> dist.Distribution:

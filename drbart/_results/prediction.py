@@ -11,11 +11,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from drbart._distributions import blocks
-from drbart._distributions.functionals import highest_density, response_quantile
-from drbart._distributions.protocol import AtPoints, Normals
+from drbart._distributions.protocol import AtPoints
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, checked_seed, probability, whole_number
-from drbart._machine import check_memory
 from drbart._results.data_checks import has_runaway_moment, warn_of_runaway_tail
 from drbart._results.points import Points, labelled, point_dims, with_point_index
 from drbart._results.query import Query
@@ -52,12 +50,16 @@ class Prediction:
         return Prediction(self._query.averaged(weights))
 
     def pdf(self, y: Points) -> xr.DataArray:
-        """The density at `y`."""
+        """The density at `y`. With atoms it integrates to the probability that they leave."""
         return self._at(labelled(y, "y"), "pdf", lambda d, points: np.exp(d.logpdf(points)))
 
     def logpdf(self, y: Points) -> xr.DataArray:
         """The log density at `y`, which stays finite far into the tails."""
         return self._at(labelled(y, "y"), "logpdf", lambda d, points: d.logpdf(points))
+
+    def pmf(self, y: Points) -> xr.DataArray:
+        """The probability of exactly `y`: that of a count or an atom, and zero elsewhere."""
+        return self._at(labelled(y, "y"), "pmf", lambda d, points: np.exp(d.log_pmf(points)))
 
     def cdf(self, y: Points) -> xr.DataArray:
         """The probability of a response of at most `y`."""
@@ -68,7 +70,7 @@ class Prediction:
         return self._at(labelled(y, "y"), "sf", lambda d, points: d.tails(points).above)
 
     def quantile(self, level: Points) -> xr.DataArray:
-        """The response below which lies the probability `level`."""
+        """The least response that has the probability `level` at or below it."""
         levels = labelled(level, "level")
         outside = levels.values[(levels.values <= 0) | (levels.values >= 1)]
         if outside.size:
@@ -76,7 +78,7 @@ class Prediction:
                 f"A quantile's level must lie strictly between 0 and 1, and {outside[0]:g} does "
                 "not. For the 90th percentile, ask for 0.9."
             )
-        return self._at(levels, "conditional_quantile", response_quantile)
+        return self._at(levels, "conditional_quantile", lambda d, points: d.quantile(points))
 
     def interval(self, prob: float = 0.9) -> xr.DataArray:
         """The central interval that holds the response with probability `prob`, along `bound`."""
@@ -87,10 +89,12 @@ class Prediction:
         """The shortest set of intervals that holds the response with probability `prob`.
 
         The intervals are in order along `piece`, with their ends along `bound`. A distribution
-        with fewer pieces than another has NaN in place of the rest.
+        with fewer pieces than another has NaN in place of the rest. Both ends belong to a piece,
+        so an atom or a lone count is a piece whose ends are equal. With those, the set may hold
+        more than `prob`.
         """
         prob = probability("prob", prob)
-        parts = self._query.visit(lambda block, *at: (at, highest_density(block, prob)))
+        parts = self._query.visit(lambda block, *at: (at, block.highest_density(prob)))
         pieces = max((part.shape[2] for _, part in parts), default=1)
         result = np.full((*self._query.result_shape(pieces), 2), np.nan)
         for at, part in parts:
@@ -171,26 +175,12 @@ class Prediction:
         It is a `MixtureSameFamily` of normals, inside a `TransformedDistribution` if the model has
         a transform or the data had extreme outliers. Under log or asinh, the normals are cut into
         pieces at the limits on the tails. A pooled prediction has every draw's components, so
-        `predict(draws=)` makes it cheaper.
+        `predict(draws=)` makes it cheaper. With atoms or counts, that distribution is inside one
+        whose `log_prob` is the log probability of an atom or a count, as in `Fit.score`.
         """
-        from drbart._results.numpyro import as_numpyro
+        from drbart._results.numpyro import exported
 
-        query = self._query
-        rows = len(query.covariates.values)
-        components = query.posterior.at(query.covariates, query.draws).components
-        check_memory(
-            80 * math.prod(query.shape) * rows * components,
-            "A NumPyro distribution of every draw at every row",
-            "Predict with fewer rows, or fewer draws=.",
-        )
-        parts = self._query.visit(lambda block, *at: (at, block.modelled.normals()))
-        count = max((normals.weight.shape[-1] for _, normals in parts), default=1)
-        fields = len(Normals._fields)
-        arrays = np.zeros((fields, *query.result_shape(count)))
-        for at, normals in parts:
-            arrays[:, *at, : normals.weight.shape[-1]] = normals
-        normals = Normals(*arrays.reshape(fields, *self._sizes.values(), count))
-        return as_numpyro(normals, query.training.transform)
+        return exported(self._query)
 
     def _moment(self, which: int, name: str) -> xr.DataArray:
         """The mean if `which` is 0, or the standard deviation if it is 1."""

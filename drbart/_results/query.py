@@ -15,6 +15,9 @@ from drbart._data.covariates import Covariates, match_covariates
 from drbart._data.new_rows import open_new_table, warn_of_extrapolation
 from drbart._data.training import Training
 from drbart._distributions import blocks
+from drbart._distributions.atoms import WithAtoms
+from drbart._distributions.counts import Counts
+from drbart._distributions.protocol import Distributions, Hurdle
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, counted, listing, whole_number
 from drbart._machine import check_memory
@@ -45,6 +48,8 @@ class Query:
     """The positions of the draws to use, if they are not to be taken evenly."""
     pooled: bool = False
     """Whether the draws are mixed into the posterior predictive distribution."""
+    draw_shares: Float[np.ndarray, "draw row"] | None = None
+    """The weights of the draws in that mixture, if each row has its own, as in leave-one-out."""
 
     @classmethod
     def at(
@@ -153,14 +158,22 @@ class Query:
         """The results of `compute` on each block. It may be called from several threads at once."""
 
         def on_block(block: blocks.Block) -> Result:
-            distributions = Transformed(block.distributions, self.training.transform)
-            return compute(distributions, block.draws, block.rows)
+            return compute(self._of_response(block.distributions), block.draws, block.rows)
 
         source = self.posterior.at(self.covariates, self.draws)
         if self.shares is not None:
             source = blocks.Averaged(source, self.shares)
-        through = blocks.pooled if self.pooled else blocks.each_draw
-        return blocks.visit(on_block, through(source, math.prod(self.shape), len(self.index)))
+        sizes = math.prod(self.shape), len(self.index)
+        if self.pooled:
+            return blocks.visit(on_block, blocks.pooled(source, *sizes, self.draw_shares))
+        return blocks.visit(on_block, blocks.each_draw(source, *sizes))
+
+    def _of_response(self, modelled: Distributions | Hurdle) -> Transformed:
+        """The distributions in the response's own units, and on its support."""
+        transform, response = self.training.transform, self.training.response
+        if isinstance(modelled, Hurdle):
+            return WithAtoms(modelled.continuous, transform, response.atoms, modelled.log_shares)
+        return (Counts if response.counts else Transformed)(modelled, transform)
 
 
 def _thinned(posterior: Posterior, draws: int | None) -> tuple[int, int]:

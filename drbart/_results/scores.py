@@ -9,9 +9,8 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from drbart._data.response import Response
-from drbart._distributions.functionals import crps
 from drbart._distributions.transformed import Transformed
-from drbart._errors import DataWarning, warn
+from drbart._errors import DataWarning, counted, warn
 from drbart._results.data_checks import capped_at_the_data, warn_of_runaway_tail
 from drbart._results.query import Query
 
@@ -22,13 +21,20 @@ CENSORED = "censored"
 WEIGHT = "weight"
 """The name of the column of survey weights, if both the model and the table have them."""
 
-_SIGNATURE = "drbart_responses"
+_SIGNATURE, _SUPPORT = "drbart_responses", "drbart_support"
 _PIT_STREAM = 0x504954
 
 
 def log_densities(query: Query, response: Response) -> Float[np.ndarray, "draw row"]:
-    """The log density at each response in its own units, or a censored row's log probability."""
-    return query.evaluate(1, lambda block, _, rows: _log_density(block, response[rows]))[..., 0]
+    """The log density at each response in its own units.
+
+    For a censored row, a count or a row at an atom, it is the log probability.
+    """
+
+    def score(block: Transformed, _: slice, rows: slice) -> Float[np.ndarray, "draw row 1"]:
+        return block.log_score(response[rows])[..., None]
+
+    return query.evaluate(1, score)[..., 0]
 
 
 def pits(query: Query, response: Response, seed: int) -> Float[np.ndarray, "draw row"]:
@@ -57,8 +63,8 @@ def scores(
     def score(pooled: Transformed, _: slice, rows: slice) -> Float[np.ndarray, "1 row column"]:
         own = response[rows]
         pit = _pit(pooled, own, uniform[rows])
-        ranked = crps(pooled, own.lower[None], own.upper[None])
-        return np.dstack([_log_density(pooled, own), ranked, pit])
+        ranked = pooled.crps(own.lower[None], own.upper[None])
+        return np.dstack([pooled.log_score(own), ranked, pit])
 
     values = replace(query, pooled=True).evaluate(len(COLUMNS), score)
     table, training = pd.DataFrame(values[0], query.index, list(COLUMNS)), query.training
@@ -68,6 +74,13 @@ def scores(
         values = np.concatenate(seen)
         if (table["crps"] > np.ptp(values[np.isfinite(values)])).any():
             warn_of_runaway_tail("CRPS", training)
+    if response.atoms and len(impossible := table.index[np.isneginf(table["log_density"])]):
+        warn(
+            f"The response lies beyond the end of the support in {counted(len(impossible), 'row')} "
+            f"(first at row {impossible[0]}), so log_density is minus infinity there. An atom at "
+            "an end of the training data ends the support. Correct those rows, or fit with them.",
+            DataWarning,
+        )
     if weights is not None:
         table[WEIGHT] = weights
     return signed(table, response)
@@ -81,7 +94,17 @@ def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
     if response.censored.any():
         table[CENSORED] = response.censored
     table.attrs[_SIGNATURE] = [_hash(table["log_density"]), _hash([response.lower, response.upper])]
+    table.attrs[_SUPPORT] = {"atoms": [*response.atoms], "counts": response.counts}
+    table.attrs[_SUPPORT]["resolution"] = response.resolution
     return table
+
+
+def support_of(table: pd.DataFrame) -> Response | None:
+    """A response of no rows with the support of the scores' model, or None if that is lost."""
+    if (support := table.attrs.get(_SUPPORT)) is None:
+        return None
+    settings = support["resolution"], support["counts"], tuple(support["atoms"])
+    return Response(np.zeros(0), np.zeros(0), *settings)
 
 
 def signature(table: pd.DataFrame) -> str | None:
@@ -96,7 +119,7 @@ def _hash(values: ArrayLike) -> str:
 
 
 def _pit_uniforms(response: Response, seed: int) -> Float[np.ndarray, "row"]:
-    """A uniform variate for each row, which places its PIT if it is rounded or censored."""
+    """A uniform variate for each row, which places its PIT within an interval or a jump."""
     # Simulated covariates may well be `default_rng(seed).random(rows)`, so avoid that stream.
     return np.random.default_rng([seed, _PIT_STREAM]).random(len(response.lower))
 
@@ -104,11 +127,5 @@ def _pit_uniforms(response: Response, seed: int) -> Float[np.ndarray, "row"]:
 def _pit(
     distributions: Transformed, response: Response, uniform: Float[np.ndarray, "row"]
 ) -> Float[np.ndarray, "draw row"]:
-    ends = distributions.tails(np.stack(response.interval(), axis=-1)[None]).below
-    return ends[..., 0] + uniform * (ends[..., 1] - ends[..., 0])
-
-
-def _log_density(distributions: Transformed, response: Response) -> Float[np.ndarray, "draw row 1"]:
-    lower, upper = response.interval()
-    width = np.where(response.censored, 1, upper - lower)
-    return distributions.log_likelihood(*(array[None, :, None] for array in (lower, upper, width)))
+    start, end = np.moveaxis(distributions.pit_range(response), -1, 0)
+    return start + uniform * (end - start)

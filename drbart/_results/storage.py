@@ -37,7 +37,7 @@ def write_fit(
 ) -> None:
     contents = {name: sorted(map(str, group.data_vars)) for name, group in groups.items()}
     header: dict[str, Any] = {"format_version": _format_version(model, training, groups)}
-    header |= {"model": model.model_dump(mode="json"), "contents": contents}
+    header |= {"model": _settings(model), "contents": contents}
     header["codebook"] = [covariate._asdict() for covariate in training.codebook]
     header["notations"] = {name: own._asdict() for name, own in training.notations.items()}
     header["sha256"] = _digest(header, groups)
@@ -57,6 +57,15 @@ def write_fit(
     tree.to_netcdf(content := BytesIO(), engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch:
         scratch.write_bytes(content.getvalue())
+
+
+def _settings(model: ModelSpec) -> dict[str, Any]:
+    """The model's settings, less any unused ones that the first format lacks."""
+    settings = model.model_dump(mode="json")
+    for owner, name in (settings, "support"), (settings, "atoms"), (settings["censoring"], "event"):
+        if owner is not None and not owner[name]:
+            del owner[name]
+    return settings
 
 
 def _format_version(model: ModelSpec, training: Training, groups: Mapping[str, xr.Dataset]) -> int:
@@ -90,7 +99,8 @@ def read_fit(path: PathLike) -> Saved:
             f"'{path}' is damaged, or is not a saved fit ({str(error)[:120]}). "
             "Restore it from a copy, or fit the model again."
         ) from error
-    return Saved(header["model"], codebook, groups, notations)
+    # A fit that lists no atoms has none, though a model that leaves them out would look for some.
+    return Saved({"atoms": [], **header["model"]}, codebook, groups, notations)
 
 
 def _read_header(content: bytes, path: PathLike) -> Any:

@@ -1,6 +1,7 @@
 """What every family of model declares: which columns play which part, and a YAML form."""
 
 from html import escape
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -16,26 +17,41 @@ _Bound = Annotated[Number, Field(ge=-1e150, le=1e150)]
 _EXPECTED = {
     "bounds": "two numbers, such as [0, 100]",
     "resolution": "'auto', a number above zero, or None (null in YAML)",
+    "atoms": "'auto', a list of numbers such as [0], or None (null in YAML)",
+    "support": "'counts', or None for a continuous response",
 }
+
+MAX_ATOMS = 8
 
 
 class Censoring(Value):
-    """The columns that bound the true response where it was not observed.
+    """The columns that say where the true response was not observed, and what is known of it.
 
-    A row with any bound is censored, and its response is then ignored and may be empty.
+    Give either `event`, or one or both bounds. A row with any bound is censored, and its response
+    is then ignored and may be empty.
 
     Attributes:
+        event: True or 1 where the event was seen. Where it is false or 0, the response is the time
+            at which follow-up ended, and the event came later.
         lower: The response is at least this column's value. Alone, that is right censoring.
         upper: The response is at most this column's value. Alone, that is left censoring.
     """
 
     lower: str | None = None
     upper: str | None = None
+    event: str | None = None
 
     @model_validator(mode="after")
     def _check_columns(self) -> Self:
-        if self.lower == self.upper:
-            raise InputError("Censoring needs a column for lower, for upper, or one for each.")
+        if self.event is not None and (self.lower, self.upper) != (None, None):
+            raise InputError(
+                "Censoring takes an event or bounds, and not both. To use bounds, put the time in "
+                "the column of lower bounds wherever the event was not seen."
+            )
+        if self.event is None and self.lower == self.upper:
+            raise InputError(
+                "Censoring needs a column for lower, for upper, or one for each; or one for event."
+            )
         return self
 
 
@@ -51,6 +67,8 @@ class ModelSpec(Value):
     resolution: Literal["auto"] | Annotated[_Bound, Field(gt=0)] | None = None
     censoring: Censoring | None = None
     weights: str | None = None
+    support: Literal["counts"] | None = None
+    atoms: Literal["auto"] | tuple[_Bound, ...] = ()
 
     @field_validator(*_EXPECTED, mode="wrap")
     @classmethod
@@ -60,13 +78,34 @@ class ModelSpec(Value):
         except ValidationError:
             raise ValueError(f"should be {_EXPECTED[info.field_name]}, not {given!r}.") from None
 
+    @field_validator("atoms", mode="before")
+    @classmethod
+    def _list_atoms(cls, atoms: Any) -> Any:
+        """None is no atoms, and a lone number is one."""
+        return () if atoms is None else (atoms,) if isinstance(atoms, Real) else atoms
+
+    @field_validator("atoms")
+    @classmethod
+    def _order_atoms(cls, atoms: str | tuple[float, ...]) -> str | tuple[float, ...]:
+        if isinstance(atoms, str):
+            return atoms
+        if len(set(atoms)) > MAX_ATOMS:
+            raise ValueError(
+                f"has {len(set(atoms))} values, and each needs a forest, so at most {MAX_ATOMS} "
+                "are allowed. For a response on a grid, use resolution= or support='counts'."
+            )
+        # Adding zero turns -0.0 into 0.0.
+        return tuple(sorted({atom + 0.0 for atom in atoms}))
+
     @field_validator("censoring", mode="before")
     @classmethod
     def _build_censoring(cls, part: Any) -> Any:
         if isinstance(part, dict):
             return Censoring(**{str(name): value for name, value in part.items()})
         if not isinstance(part, Censoring | None):
-            raise InputError(f"expected Censoring(lower=..., upper=...), not {part!r}.")
+            raise InputError(
+                f"expected Censoring(lower=...) or Censoring(event=...), not {part!r}."
+            )
         return part
 
     @model_validator(mode="after")
@@ -99,6 +138,25 @@ class ModelSpec(Value):
             raise InputError(f"bounds are {self.bounds}. Give a lower one, then a higher one.")
         return self
 
+    @model_validator(mode="after")
+    def _check_counts(self) -> Self:
+        if self.support != "counts":
+            return self
+        reasons = {
+            "transform": self.transform and "are always modelled on the log scale",
+            "atoms": self._listed_atoms and "give any value its own probability, excess zeros too",
+            "resolution": self.resolution not in ("auto", 1, None) and "are whole numbers",
+        }
+        for name, reason in reasons.items():
+            if reason:
+                raise InputError(f"Counts {reason}. With support='counts', leave out {name!r}.")
+        return self
+
+    @property
+    def _listed_atoms(self) -> tuple[float, ...]:
+        """The atoms, unless they are still to be found."""
+        return () if isinstance(self.atoms, str) else self.atoms
+
     def _term_columns(self) -> tuple[str, ...]:
         """The columns that terms name. They are covariates, whether or not they are listed."""
         return ()
@@ -109,7 +167,8 @@ class ModelSpec(Value):
 
     def _format_version(self) -> int:
         """The earliest format of files that can hold this model's settings."""
-        return 1
+        event = self.censoring is not None and self.censoring.event is not None
+        return 2 if self.support or self._listed_atoms or event else 1
 
     def _formula(self) -> str:
         """The model and its priors, as mathematics."""
@@ -117,6 +176,8 @@ class ModelSpec(Value):
 
     def _modelled_name(self) -> str:
         """The left side of its formula."""
+        if self.support == "counts":
+            return f"log({self.response}*)"
         if self.bounds is not None:
             return f"logit({self.response}; {self.bounds[0]:g}, {self.bounds[1]:g})"
         return f"{self.transform}({self.response})" if self.transform else self.response
@@ -127,11 +188,17 @@ class ModelSpec(Value):
         lines = [f"x = ({covariates})"]
         if self.categorical:
             lines[0] += f",  categorical: {', '.join(self.categorical)}"
-        if self.resolution is not None:
+        if self.support == "counts":
+            lines.append(f"{self.response} is {self.response}* rounded to a whole number")
+        elif self.resolution is not None:
             found = "a step, if its ties show one"
             step = found if self.resolution == "auto" else self.resolution
             lines.append(f"{self.response} is rounded to {step}")
-        if self.censoring is not None:
+        if self.censoring is not None and self.censoring.event is not None:
+            lines.append(
+                f"{self.response} is censored on the right where not {self.censoring.event}"
+            )
+        elif self.censoring is not None:
             chain = self.censoring.lower, self.response, self.censoring.upper
             lines.append(
                 f"where censored, {' ≤ '.join(name for name in chain if name is not None)}"
@@ -149,7 +216,10 @@ class ModelSpec(Value):
         settings = self.model_dump(mode="json", exclude_none=True)
         if self.resolution != self._default("resolution"):
             settings["resolution"] = self.resolution
-        text = dump_settings(settings, self._format_version())
+        # The first format has no atoms, so they are left out unless they were changed.
+        if self.atoms == self._default("atoms"):
+            del settings["atoms"]
+        text = dump_settings(settings, 2 if "atoms" in settings else self._format_version())
         if path is not None:
             with replacing(path) as scratch:
                 Path(scratch).write_text(text, encoding="utf-8")
@@ -158,7 +228,7 @@ class ModelSpec(Value):
 
 def special_columns(model: ModelSpec) -> list[tuple[str, str]]:
     """The columns that `covariates=None` leaves out, each with the part that it plays."""
-    bounds = (model.censoring.lower, model.censoring.upper) if model.censoring else ()
-    named = [(name, "a bound") for name in bounds]
+    roles = {"lower": "a bound", "upper": "a bound", "event": "the event"}
+    named = [(name, roles[setting]) for setting, name in model.censoring or ()]
     named = [(model.response, "the response"), *named, (model.weights, "the weights")]
     return [(name, role) for name, role in named if name is not None]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from drbart._data.ties import find_resolution, sharp_mass, tie_floor, trimmed_range
+from drbart._data.ties import find_resolution, sharp_masses, tie_floor, trimmed_range
 
 EXACT = np.random.default_rng(0).normal(size=1000)
 
@@ -42,17 +42,21 @@ def test_the_floor_follows_the_ties():
     assert tie_floor(EXACT.round(1), step=0.1) == pytest.approx(0.1 / 6)
 
 
-def test_a_heap_is_smoothed_and_a_mass_is_kept_sharp():
+def test_a_heap_or_a_mass_is_smoothed_except_on_a_coarse_grid():
     quartile_range, half_normals = 1.35, 0.83
     assert tie_floor(np.append(EXACT, [0.5] * 50)) == pytest.approx(0.02 * quartile_range, rel=0.1)
-    assert tie_floor(np.maximum(EXACT, 0)) == pytest.approx(0.005 * half_normals, rel=0.1)
-    assert tie_floor(np.maximum(300 * EXACT, 0).round(), step=1) == pytest.approx(1 / 6)
+    assert tie_floor(np.maximum(EXACT, 0)) == pytest.approx(0.02 * half_normals, rel=0.1)
+    assert tie_floor(np.maximum(30 * EXACT, 0).round(), step=1) == pytest.approx(1 / 6)
 
 
 def test_only_a_mass_that_stands_out_is_sharp():
+    def masses(values):
+        return sharp_masses(values, len(values))
+
     normal = np.random.default_rng(0).normal(size=500)
-    assert sharp_mass(np.maximum(normal, 0.25)) == 0.25
-    assert sharp_mass(np.where(np.abs(normal) < 0.5, 0, 20 * normal).round()) == 0
-    assert sharp_mass(normal.round()) is None
-    assert sharp_mass(normal) is None
-    assert sharp_mass(normal[:0]) is None
+    assert masses(np.maximum(normal, 0.25)) == (0.25,)
+    assert masses(np.where(np.abs(normal) < 0.5, 0, 20 * normal).round()) == (0,)
+    assert masses(normal.round()) == masses(normal) == masses(normal[:0]) == ()
+    # A heap at one end counts only beside a mass at the other.
+    assert masses(normal.clip(-1, 1.7)) == (-1, 1.7)
+    assert masses(normal.clip(None, 1.7)) == ()

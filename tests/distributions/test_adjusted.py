@@ -9,7 +9,7 @@ from scipy import stats
 from drbart._data.transform import IDENTITY, Asinh, Log, Logit
 from drbart._data.wild import Warped
 from drbart._distributions.damped import Damped
-from drbart._distributions.functionals import crps, response_quantile
+from drbart._distributions.functionals import crps
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import Normals
@@ -87,7 +87,7 @@ def test_moments_quantiles_samples_and_the_crps(case):
 
     levels = np.array([[[1e-3, 0.2, 0.5, 0.99, 0.99999]]])
     np.testing.assert_allclose(
-        stats.norm.ppf(cdf(response_quantile(ours, levels))), stats.norm.ppf(levels), atol=2e-3
+        stats.norm.ppf(cdf(ours.quantile(levels))), stats.norm.ppf(levels), atol=2e-3
     )
     rng = np.random.default_rng(0)
     sampled = ours.sample(rng, *np.zeros((2, 5000), int))

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, special, stats
 
 from drbart._data.transform import IDENTITY, Asinh, Log, Logit
-from drbart._distributions.functionals import crps, response_quantile
+from drbart._distributions.functionals import crps
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.transformed import Transformed
@@ -39,9 +39,7 @@ def test_densities_quantiles_moments_and_samples_are_on_the_responses_scale(case
     expected = [f(y[:, None]) @ WEIGHT for f in (parts.cdf, parts.sf, parts.pdf)]
     np.testing.assert_allclose(np.array(ours.tails(y[None, None]))[:, 0, 0], expected, 1e-4, 1e-12)
     levels = np.array([[[1e-3, 0.2, 0.5, 0.99]]])
-    np.testing.assert_allclose(
-        parts.cdf(response_quantile(ours, levels)[..., None]) @ WEIGHT, levels, 1e-4
-    )
+    np.testing.assert_allclose(parts.cdf(ours.quantile(levels)[..., None]) @ WEIGHT, levels, 1e-4)
     mean = parts.mean() @ WEIGHT
     spread = np.sqrt((parts.var() + (parts.mean() - mean) ** 2) @ WEIGHT)
     np.testing.assert_allclose(np.ravel(ours.moments()), [mean, spread], 1e-5)

@@ -96,9 +96,9 @@ def quantiles_that_agree_in_the_end(monkeypatch):
     def monitored(run, training):
         values = noise(run.chains, run.sampler.agree_after)[..., None]
         coords = {"chain": range(run.shape[0]), "draw": range(run.shape[1]), "point": [0, 1]}
-        return xr.DataArray(values, {**coords, "level": [0.95]})
+        return xr.DataArray(values, {**coords, "level": [0.95]}).to_dataset(name="quantile")
 
-    monkeypatch.setattr(mixing, "monitored_quantiles", monitored)
+    monkeypatch.setattr(mixing, "monitored_quantities", monitored)
     monkeypatch.setattr("drbart._run.run.identify", lambda *_: {})
 
 

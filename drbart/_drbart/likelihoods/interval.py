@@ -51,15 +51,27 @@ class IntervalLikelihood:
     def evidence(self, state: RowState, data: RowData) -> Evidence:
         if not self.integrates_response:
             return ModelledResponse()
+        data = _open_at_atoms(state, data)
         width = jnp.maximum(data.upper - data.lower, _EXACT_WIDTH)
         floor = jnp.broadcast_to(self.floor_variance, width.shape)
         return Intervals(data.lower - state.response, data.upper - state.response, width, floor)
 
     def augment(self, key: Key, state: RowState, data: RowData) -> RowState:
+        data = _open_at_atoms(state, data)
         for_noise, for_response = open_uniform(key, (2, len(data.lower)), data.lower.dtype)
         given = state.response, *state.fitted, data.lower, data.upper, self.floor_variance
         true = once(_true_response, for_response, *given)
         return split_off_noise(for_noise, true, state, self.floor_variance)
+
+
+def _open_at_atoms(state: RowState, data: RowData) -> RowData:
+    """While a censored row is at an atom, its bounds say nothing of its modelled response."""
+    if data.atoms is None or data.atoms.allowed is None or state.part is None:
+        return data
+    free = data.live & (state.part < len(data.atoms.allowed))
+    return data._replace(
+        lower=jnp.where(free, -jnp.inf, data.lower), upper=jnp.where(free, jnp.inf, data.upper)
+    )
 
 
 def _true_response(

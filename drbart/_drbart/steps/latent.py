@@ -120,7 +120,7 @@ def _by_gibbs(
     widths, data = state.log_widths, context.data.by_row
 
     def draw(start: Array) -> _Drawn:
-        (bins, response, fitted, rate), designs, evidence, uniform = part(start)
+        (bins, response, fitted, rate, _), designs, evidence, uniform = part(start)
         current = bins[LATENT].astype(jnp.int32)
         where = Where(bins, LATENT, len(widths), whole=context.is_fresh)
         terms = TermValues(context.terms, state.terms, designs)
@@ -180,7 +180,7 @@ def _at_candidates(
     state: State, context: Context, latent: UInt[Array, "candidate row"]
 ) -> Candidates:
     """The terms at some values of u for each row, of which the first is the current one."""
-    bins, response, fitted, _ = state.by_row
+    bins, response, fitted, *_ = state.by_row
     where = Where(bins, LATENT, len(state.log_widths), latent, context.is_fresh)
     terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
     return Candidates.of(terms, where, jnp.int32(0), response, fitted)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax, random
 from jaxtyping import Float, Int, UInt
 
+from drbart._drbart.likelihoods.atoms import log_chance_of_parts
 from drbart._drbart.likelihoods.normal import ModelledResponse
 from drbart._drbart.state import Context, Counts, State, Step, Where
 from drbart._drbart.steps.tilt import HazardBins
@@ -80,7 +81,7 @@ def _evidence(
     log_likelihood, data = ModelledResponse().log_likelihood, context.data.by_row
 
     def add(totals: Float[Array, "level bin"], start: Array) -> tuple[Array, None]:
-        (bins, response, fitted, _), designs, levels, live = part(start)
+        (bins, response, fitted, _, parts), designs, levels, live, atoms = part(start)
         current = take(bins, column).astype(jnp.int32)
         terms, where = (
             TermValues(context.terms, state.terms, designs),
@@ -93,9 +94,12 @@ def _evidence(
             own = HazardBins.of_widths(state.log_widths).at(bins[LATENT])
             chance = once(lambda: own.log_probability(jnp.exp(-tilt)))
             gain += jnp.where(live, chance - select(chance, current), 0)
+        if atoms is not None and parts is not None:
+            chance = log_chance_of_parts(terms, where, parts)
+            gain += jnp.where(atoms.live, chance - select(chance, current), 0)
         return add_at(totals, levels, gain.T), None
 
-    part, starts = in_parts((state.by_row, data.designs, level, data.live))
+    part, starts = in_parts((state.by_row, data.designs, level, data.live, data.atoms))
     return lax.scan(add, jnp.zeros(shape, state.log_widths.dtype), starts)[0]
 
 
@@ -103,7 +107,7 @@ def _move(
     state: State, context: Context, column: Int[Array, ""], new: UInt[Array, "row"], count: int
 ) -> State:
     """The state with each row in a new bin of this column."""
-    bins, response, fitted, _ = state.by_row
+    bins, response, fitted, *_ = state.by_row
     where = Where(bins, column, count, jnp.stack([take(bins, column), new]), whole=False)
     terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
     candidates = Candidates.of(terms, where, jnp.int32(0), response, fitted)

@@ -44,7 +44,7 @@ from drbart._trees.soft_backfit import backfit_soft
 from drbart._types import Key
 from drbart._xla import constant
 
-_SYMBOLS = {"location": "f", "scale": "v", "tilt": "t"}
+_SYMBOLS = {"location": "f", "scale": "v", "tilt": "t", "atom": "h"}
 _OF_THE_BANDWIDTH = (*BANDWIDTH_SETTINGS, "learn_bandwidth")
 _HYPERPARAMETERS = "leaf_precision", "feature_probability", "concentration"
 

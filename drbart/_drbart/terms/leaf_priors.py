@@ -79,6 +79,16 @@ class NormalLeafPrior(LeafPrior):
         return rng.normal(0, factor / np.sqrt(median), count)
 
 
+class ProbitLeafPrior(NormalLeafPrior):
+    """The leaves of an atom's forest, which are of the location's kind and have no units."""
+
+    def describe(self, setting: float, trees: int, response_range: str) -> str:
+        return super().describe(setting, trees, "1")
+
+    def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
+        return {"probit_scale": (trees / precision) ** 0.5} if self.learned else {}
+
+
 class VarianceLeafPrior(LeafPrior):
     """The scale's leaves, whose exponential is an equal mixture of a gamma and its inverse."""
 

@@ -1,0 +1,134 @@
+"""The likelihood of a response that has atoms: a hurdle for each, with a forest of its own.
+
+The atoms are tried in increasing order. A row that has passed the earlier ones stops at the next
+with probability Φ(h(x)), where h is that atom's forest plus a constant. A row that passes them all
+belongs to the continuous part, which the rest of the model describes. Each forest is updated as in
+probit BART (Chipman, George and McCulloch 2010), given a normal variate for each row that is then
+forgotten.
+
+The part of an observed row is known, so the two halves of the model share only the orderings of any
+categories. The part of a censored row whose bounds hold an atom is redrawn in each sweep.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+from jax.scipy.special import log_ndtr
+from jaxtyping import Float, Int
+
+from drbart._drbart.state import Context, Counts, State, Step, Where
+from drbart._drbart.sums import TermValues, add_up
+from drbart._math import normal_log_mass, open_uniform, truncated_normal
+from drbart._trees.forest import Fitted
+from drbart._trees.heap import LATENT
+from drbart._types import Key
+from drbart._xla import once
+
+
+def probits(terms: TermValues, where: Where) -> dict[str, Float[Array, "candidate row"]]:
+    """Each atom's h, under its forest's name. The design of such a forest is its constant."""
+    return {
+        term.name: term.evaluate(terms.params[term.name], None, where) + terms.designs[term.name]
+        for term in terms.terms
+        if term.role == "atom"
+    }
+
+
+def log_chance_of_parts(
+    terms: TermValues, where: Where, part: Int[Array, "row"]
+) -> Float[Array, "candidate row"]:
+    """The log probability that each row is in its own part."""
+
+    def of_hurdle(number: int, probit: Array) -> Array:
+        signed = jnp.where(part == number, probit, -probit)
+        return once(lambda: jnp.where(part >= number, log_ndtr(signed), 0))
+
+    total = add_up(of_hurdle(*own) for own in enumerate(probits(terms, where).values()))
+    assert total is not None
+    return total
+
+
+def _current_probits(state: State, context: Context) -> dict[str, Float[Array, "row"]]:
+    bins = state.by_row.bins
+    terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
+    found = probits(terms, Where(bins, LATENT, 1, jnp.zeros_like(bins[:1])))
+    return {name: values[0] for name, values in found.items()}
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class UpdateAtoms(Step):
+    """One move of each tree of each atom's forest."""
+
+    names: tuple[str, ...]
+    stream = 7
+
+    def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
+        atoms, part, counts = context.data.by_row.atoms, state.by_row.part, {}
+        assert atoms is not None
+        assert part is not None
+        for number, (name, probit) in enumerate(_current_probits(state, context).items()):
+            noise_key, tree_key = random.split(random.fold_in(key, number))
+            uniform = open_uniform(context.data.shards.own(noise_key), probit.shape, probit.dtype)
+            residual = once(_residual, uniform, probit, part == number)
+            rows = context.rows(state)._replace(live=atoms.live & (part >= number))
+            forest, _, counts[name] = context.term(name).update(
+                tree_key, state.terms[name], Fitted(residual, jnp.ones_like(residual)), None, rows
+            )
+            state = state.with_term(name, forest)
+        return state, counts
+
+    def no_counts(self, context: Context) -> Counts:
+        return {name: context.term(name).no_counts() for name in self.names}
+
+
+def _residual(uniform: Array, probit: Array, stops: Array) -> Float[Array, "row"]:
+    """A standard normal variate that takes `probit` above zero if the row stops, and else below."""
+    ends = jnp.where(stops, -probit, -jnp.inf), jnp.where(stops, jnp.inf, -probit)
+    return truncated_normal(uniform, *ends, jnp.full_like(probit, jnp.inf))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class UpdateParts(Step):
+    """Redraw the part of each censored row whose bounds hold an atom, given its u."""
+
+    stream = 8
+
+    @property
+    def integrates_out(self) -> frozenset[str]:
+        return frozenset({"response"})
+
+    def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
+        data, (_, response, fitted, _, part) = context.data.by_row, state.by_row
+        assert data.atoms is not None
+        assert data.atoms.allowed is not None
+        assert part is not None
+        allowed, each = data.atoms.allowed, _current_probits(state, context).values()
+
+        def draw(uniform: Float[Array, "part row"]) -> Int[Array, "row"]:
+            """The part whose log probability is the greatest, once each has Gumbel noise added."""
+            gumbel = -jnp.log(-jnp.log(uniform))
+            passed, best, chosen = jnp.zeros_like(response), jnp.full_like(response, -jnp.inf), part
+            for number, probit in enumerate(each):
+                score = passed + log_ndtr(probit) + gumbel[number]
+                better = allowed[number] & (score > best)
+                best, chosen = jnp.where(better, score, best), jnp.where(better, number, chosen)
+                passed += log_ndtr(-probit)
+            inverse_scale = lax.rsqrt(1 / fitted.precision + context.likelihood.floor_variance)
+            ends = (
+                (end - response + fitted.residual) * inverse_scale
+                for end in (data.lower, data.upper)
+            )
+            within = normal_log_mass(
+                next(ends), next(ends), (data.upper - data.lower) * inverse_scale
+            )
+            # A row that allows no atom has no best one, and stays as it is.
+            rest = (best > -jnp.inf) & (passed + within + gumbel[-1] > best)
+            return jnp.where(rest, len(allowed), chosen)
+
+        shape = len(allowed) + 1, len(part)
+        uniform = open_uniform(context.data.shards.own(key), shape, response.dtype)
+        return state.with_rows(part=once(draw, uniform)), {}
