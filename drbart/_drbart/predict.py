@@ -16,7 +16,6 @@ from numpy.typing import ArrayLike
 from drbart._data.covariates import Covariates
 from drbart._distributions import blocks
 from drbart._distributions.mixture import Components, NormalMixtures
-from drbart._distributions.protocol import Conditionals, Hurdle
 from drbart._drbart.draws import Draw
 from drbart._drbart.hurdles import log_shares
 from drbart._drbart.problem import Problem
@@ -83,23 +82,6 @@ class ForestConditionals:
             places = np.array([draw.parameters["places"] for draw in run])
         bins = _for_every_draw(layout.bins(covariates, places, padded[1]), padded[0])
         return [*run, *[run[0]] * (padded[0] - len(run))], bins
-
-
-@dataclass(frozen=True)
-class AtomConditionals:
-    """The distributions of a response that has atoms, at some rows and under some draws."""
-
-    sample: ForestConditionals
-    continuous: Conditionals
-
-    @property
-    def components(self) -> int:
-        return self.continuous.components
-
-    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Hurdle:
-        continuous = self.continuous.block(draws, rows, padded)
-        assert not isinstance(continuous, Hurdle)
-        return Hurdle(self.sample.log_shares(draws, rows, padded), continuous)
 
 
 def _for_every_draw(array: ArrayLike, draws: int) -> np.ndarray:

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from drbart._data.covariates import Covariates
 from drbart._data.training import Training
-from drbart._distributions.protocol import Conditionals
+from drbart._distributions.protocol import Conditionals, Hurdle
 from drbart._drbart import saved
-from drbart._drbart.adjustments.adjusted import Adjustments
+from drbart._drbart.adjustments.adjusted import AdjustedConditionals, Adjustments
 from drbart._drbart.draws import Draw, from_groups, merged, to_groups
-from drbart._drbart.predict import AtomConditionals, ForestConditionals, decompose
+from drbart._drbart.predict import ForestConditionals, decompose
 from drbart._drbart.problem import Problem, Structure
 from drbart._drbart.start import start_state, warm_states
 from drbart._drbart.state import Context, Counts, State
@@ -197,8 +197,8 @@ class ForestSampler(Sampler[State, Draw]):
         self, chains: Chains[State, Draw], positions: NDArray[np.intp], covariates: Covariates
     ) -> Conditionals:
         sample = ForestConditionals(self.problem, chains.at(positions), covariates)
-        continuous = sample if self.adjustments is None else self.adjustments.of(sample, positions)
-        return AtomConditionals(sample, continuous) if self.problem.atom_forests else continuous
+        source = sample if self.adjustments is None else self.adjustments.of(sample, positions)
+        return _WithShares(source) if self.problem.atom_forests else source
 
     @property
     def tails_are_limited(self) -> bool:
@@ -249,6 +249,21 @@ class ForestSampler(Sampler[State, Draw]):
         for term in terms:
             reported.update(term.report(trees, self.problem.layout))
         return reported
+
+
+@dataclass(frozen=True)
+class _WithShares:
+    """The `Conditionals` of a response with atoms, from a source of both of their halves."""
+
+    source: ForestConditionals | AdjustedConditionals
+
+    @property
+    def components(self) -> int:
+        return self.source.components
+
+    def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> Hurdle:
+        at = draws, rows, padded
+        return Hurdle(self.source.log_shares(*at), self.source.block(*at))
 
 
 def restore(

@@ -1,17 +1,20 @@
 """One table that ranks fits by how well they predict rows that they have not seen."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from drbart._errors import ConvergenceWarning, InputError, listing, probability, warn
-from drbart._results.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out
+from drbart._data.response import Response
+from drbart._distributions.transformed import Transformed
+from drbart._errors import ConvergenceWarning, DataWarning, InputError, listing, probability, warn
+from drbart._results.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out, leave_out_weights
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.idata import row_runs
-from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, signature
+from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, signature, support_of
 from drbart._tables.sheet import Table, open_table
 
 
@@ -33,6 +36,10 @@ def compare(
         difference from the first line (`_diff`) has one too (`_diff_se`), from paired rows.
         `crps` is left out if any row is censored, since it is then not a proper score. If a model
         has survey weights, all sums and means are weighted, so that they are the population's.
+
+        A probability at an atom or a count cannot be set against a density. So if the models differ
+        in those, a warning says so, the lines are ranked by `crps`, which leave-one-out then has
+        too, and the differences of `elpd` or `log_density` are NaN.
     """
     prob = probability("prob", prob)
     values = list(fits.values()) if isinstance(fits, Mapping) else []
@@ -80,9 +87,18 @@ def _leave_one_out(fits: Mapping[str, FitInternals]) -> pd.DataFrame:
             )
     weights = _common_weights({name: fit.training.weights for name, fit in fits.items()})
     results = {name: _left_out(fit) for name, fit in fits.items()}
-    order = sorted(results, key=lambda name: -np.mean(weights * results[name].log_density))
+    supports = {name: fit.training.response for name, fit in fits.items()}
+    alike = _have_one_support(supports, any(own.censored.any() for own in supports.values()))
+    losses = {
+        name: -results[name].log_density if alike else _left_out_crps(fit)
+        for name, fit in fits.items()
+    }
+    order = sorted(results, key=lambda name: np.mean(weights * losses[name]))
     pointwise = np.array([results[name].log_density for name in order])
-    table = pd.DataFrame(_summary("elpd", pointwise * pointwise.shape[1], weights), order)
+    columns = _summary("elpd", pointwise * pointwise.shape[1], weights, alike)
+    if not alike:
+        columns = _summary("crps", np.array([losses[name] for name in order]), weights) | columns
+    table = pd.DataFrame(columns, order)
     table["p_loo"] = [results[name].parameters for name in order]
     table["unreliable"] = [results[name].unreliable for name in order]
     if doubtful := [name for name in order if results[name].unreliable]:
@@ -102,6 +118,49 @@ def _left_out(fit: FitInternals) -> LeftOut:
     parts = (leave_one_out(posterior, likelihood.isel(row=run)) for run in runs)
     log_densities, parameters, unreliable = zip(*parts, strict=True)
     return LeftOut(np.concatenate(log_densities), sum(parameters), sum(unreliable))
+
+
+def _left_out_crps(fit: FitInternals) -> Float[np.ndarray, "row"]:
+    """Each training row's CRPS, under the mixture of draws that leaves the row out."""
+    (likelihood,), training = fit.log_likelihood.values(), fit.training
+
+    def of_run(run: slice) -> Float[np.ndarray, "row"]:
+        response = training.response[run]
+        shares, _ = leave_out_weights(likelihood.isel(row=run).values.reshape(fit.draws, -1))
+        query = fit.query(training.covariates[run])
+
+        def crps(block: Transformed, _: slice, rows: slice) -> Float[np.ndarray, "1 row 1"]:
+            return block.crps(response.lower[None, rows], response.upper[None, rows])[..., None]
+
+        left_out = replace(query, pooled=True, draw_shares=shares.clip(1e-300))
+        return left_out.evaluate(1, crps).ravel()
+
+    return np.concatenate([of_run(run) for run in row_runs(fit.draws, len(training))])
+
+
+def _have_one_support(supports: Mapping[str, Response | None], censored: bool) -> bool:
+    """Whether the models' log scores can be compared. If not, a warning says why."""
+    known = {name: own for name, own in supports.items() if own is not None}
+    # The score of a response that is rounded to whole numbers is a log probability too.
+    counts = any(own.counts for own in known.values())
+
+    def in_words(support: Response) -> str:
+        if support.atoms:
+            return f"atoms={list(support.atoms)}"
+        return "counts" if counts and support.resolution == 1 else "a density alone"
+
+    names = {in_words(own): name for name, own in reversed(known.items())}
+    if len(names) > 1:
+        differences = ", and ".join(f"{name!r} has {own}" for own, name in reversed(names.items()))
+        warn(
+            f"Log scores cannot be compared here, since {differences}. A density at a tied value "
+            "can be made as high as one likes, and a probability cannot. So these are ranked by "
+            "CRPS. To compare log scores, give every model the same atoms and support."
+            + " A censored row's CRPS is only a lower bound, so this ranking is rough."
+            * censored,
+            DataWarning,
+        )
+    return len(names) <= 1
 
 
 def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
@@ -126,13 +185,18 @@ def _held_out(scores: Mapping[str, pd.DataFrame], prob: float) -> pd.DataFrame:
             "table in one order, and transform= in place of a transformed column."
         )
     weights = _common_weights({name: table.get(WEIGHT) for name, table in scores.items()})
-    order = sorted(scores, key=lambda name: -np.mean(weights * scores[name]["log_density"]))
+    censored = any(CENSORED in table.columns for table in scores.values())
+    alike = _have_one_support({name: support_of(table) for name, table in scores.items()}, censored)
+    losses = {name: -own["log_density"] if alike else own["crps"] for name, own in scores.items()}
+    order = sorted(scores, key=lambda name: np.mean(weights * losses[name]))
     log_density, crps, pit = (np.array([scores[n][column] for n in order]) for column in COLUMNS)
     covered = (np.abs(pit - 0.5) <= prob / 2).astype(float)
-    columns = _summary("log_density", log_density, weights)
+    columns = _summary("log_density", log_density, weights, alike)
     # A censored row's CRPS rewards a distribution that piles its tail on the censoring bound. A
     # proper score would need the uncensored rows' bounds too, which a table does not hold.
-    if not any(CENSORED in table.columns for table in scores.values()):
+    if not alike:
+        columns = _summary("crps", crps, weights) | columns
+    elif not censored:
         columns |= _summary("crps", crps, weights)
     return pd.DataFrame(columns | _summary("coverage", covered, weights), order)
 
@@ -152,11 +216,15 @@ def _common_weights(given: Mapping[str, ArrayLike | None]) -> Float[np.ndarray, 
 
 
 def _summary(
-    name: str, pointwise: Float[np.ndarray, "fit row"], weights: Float[np.ndarray, "*row"]
+    name: str,
+    pointwise: Float[np.ndarray, "fit row"],
+    weights: Float[np.ndarray, "*row"],
+    comparable: bool = True,
 ) -> dict[str, Float[np.ndarray, "fit"]]:
     """The columns of a measure: its mean, its difference from the first fit's, and their errors."""
     columns = {}
-    for label, values in (name, pointwise), (f"{name}_diff", pointwise - pointwise[0]):
+    differences = pointwise - (pointwise[0] if comparable else np.nan)
+    for label, values in (name, pointwise), (f"{name}_diff", differences):
         mean = columns[label] = np.mean(weights * values, 1)
         deviations = weights * (values - mean[:, None])
         columns[f"{label}_se"] = deviations.std(1, ddof=1) / np.sqrt(values.shape[1])

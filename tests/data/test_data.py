@@ -78,7 +78,8 @@ def test_bad_settings_are_refused_before_sampling(no_sampling, settings, message
 @pytest.mark.parametrize(
     ("settings", "table", "message"),
     [
-        ({"transform": "log"}, GOOD, "1 value that is zero or negative.*row 0.*asinh"),
+        ({"transform": "log"}, GOOD, r"1 value that is zero .*row 0.*Add atoms=\[0\]"),
+        ({"transform": "log"}, GOOD.assign(wage=GOOD.wage - 1), "zero or negative.*row 0.*asinh"),
         ({"transform": "logit", "bounds": (-1, 300)}, GOOD, "2 values.*between -1 and 300"),
         ({"categorical": ["aeg"]}, GOOD, "declared categorical.*Did you mean 'age'"),
         ({"weights": "age"}, with_value("age", -1), "'age' has 1 value that is negative.*row 3"),

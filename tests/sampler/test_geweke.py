@@ -68,6 +68,7 @@ VARIANTS = {
     "censored": CENSORED,
     "censored, no floor": Toy(forests(), coarsening="censored"),
     "censored BART": Toy(forests(False, None), True, coarsening="censored"),
+    "counts": Toy(forests(tilt=True), has_floor=True, coarsening="counts"),
     "soft": Toy(forests(scale=None, softness=0.2)),
     # This one has every kind of term, and sums of a soft and a hard forest.
     "soft censored": CENSORED._replace(
@@ -93,6 +94,7 @@ CASES = [
     ("censored, no floor", "candidates"),
     ("censored, no floor", "slice"),
     ("censored BART", None),
+    ("counts", "gibbs"),
     ("soft", "candidates"),
     ("soft censored", "gibbs"),
     *(("sums", u) for u in ("candidates", "gibbs", "slice")),
@@ -103,7 +105,7 @@ def summarise(state, response, coarsening):
     """Functions of the unknowns and the recorded response that have light tails."""
     lower, upper = toy.record(response, coarsening, jnp)
     response = jnp.where(jnp.isinf(lower), upper, lower)
-    (bins, modelled, (residual, precision), _), base = state.by_row, state.terms["base_variance"]
+    (bins, modelled, (residual, precision), *_), base = state.by_row, state.terms["base_variance"]
     f, y, v = jnp.tanh(modelled - residual), jnp.tanh(response), -jnp.log(precision)
     z, width, live = residual * jnp.sqrt(precision), jnp.exp(state.log_widths), slice(toy.LIVE)
     u = bins[0].astype(int)
@@ -276,7 +278,7 @@ def run_chain(key, start, context, coarsening, sweep=sweep):
         data = context.data._replace(by_row=context.data.by_row._replace(lower=lower, upper=upper))
         state, _ = sweep(sweep_key, before, context._replace(data=data, fresh=index % 3 == 2))
         found = summarise(state, response, coarsening), what_moved(before, state)
-        noise, (_, modelled, fitted, _) = random.normal(data_key, (2, toy.PADDED)), state.by_row
+        noise, (_, modelled, fitted, *_) = random.normal(data_key, (2, toy.PADDED)), state.by_row
         residual = noise[0] / jnp.sqrt(fitted.precision)
         modelled += residual - fitted.residual
         state = state.with_rows(response=modelled, fitted=fitted._replace(residual=residual))

@@ -60,6 +60,10 @@ def categories(columns):
 
 def record(response, coarsening, xp=np):
     """The interval that is written down for each true response."""
+    if coarsening == "counts":
+        count = xp.round(xp.exp(xp.minimum(response, 3)))
+        lower = xp.where(count > 0, xp.log(xp.maximum(count, 1) - 0.5), -np.inf)
+        return lower, xp.where(count < 20, xp.log(count + 0.5), np.inf)
     if coarsening is None:
         return response, response
     lower = xp.floor(response / 1.5) * 1.5

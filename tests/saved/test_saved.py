@@ -33,7 +33,15 @@ def test_every_model_is_saved_in_some_format():
 
 @every_file
 def test_a_fit_and_its_model_file_open(file):
-    assert db.load(file).model == db.load_model(file.with_suffix(".yaml"))
+    fitted, declared = db.load(file).model, db.load_model(file.with_suffix(".yaml"))
+    if (
+        "atoms" not in file.with_suffix(".yaml").read_text()
+        and getattr(fitted, "preset", "") == "adaptive"
+    ):
+        # A fit from before atoms gains none, and a model file takes today's default.
+        assert (fitted.atoms, declared.atoms) == ((), "auto")
+        declared = declared.model_copy(update={"atoms": None})
+    assert fitted == declared
 
 
 @every_file

@@ -283,9 +283,9 @@ def test_an_ordered_level_with_no_rows_has_a_coefficient():
     assert all(np.isfinite(values).all() for values in linear.constants.values())
 
 
-def test_a_point_mass_beside_a_linear_term_draws_a_warning():
-    with pytest.warns(db.DataWarning, match="Many values of 'y' are exactly 0"):
-        posed(TABLE.assign(y=TABLE.y.clip(0)), location=db.Linear("x"))
+def test_a_point_mass_that_is_no_atom_beside_a_linear_term_draws_a_warning():
+    with pytest.warns(db.DataWarning, match="Many values of 'y' are exactly 0.*Add atoms"):
+        posed(TABLE.assign(y=TABLE.y.clip(0)), location=db.Linear("x"), atoms=None)
 
 
 def test_a_row_that_is_wider_than_any_in_training_keeps_its_tail():

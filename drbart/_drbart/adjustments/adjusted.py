@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -10,10 +10,12 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from drbart._data.covariates import Covariates
+from drbart._data.training import Training
 from drbart._distributions.protocol import Distributions
 from drbart._distributions.reweighted import Stepped
+from drbart._drbart.adjustments.part_selection import PartSelection
 from drbart._drbart.adjustments.pilot import Pilot
-from drbart._drbart.adjustments.selection import Selection
+from drbart._drbart.adjustments.selection import Selection, chains_from_dataset, chains_to_dataset
 from drbart._drbart.adjustments.tail_limits import TailLimits
 from drbart._drbart.adjustments.weight_chains import lengthened
 from drbart._drbart.draws import Draw
@@ -31,30 +33,33 @@ class Adjustments:
     """How many draws each chain had when the pilot was chosen from them."""
     selection: Selection | None
     limits: TailLimits | None
+    parts: PartSelection | None
 
     @classmethod
     def learn(cls, problem: Problem, chains: Sequence[Sequence[Draw]]) -> Self | None:
         """The adjustments that a fit needs, or None. `covering` then fits the weights' model."""
         training, length = problem.training, len(chains[0])
-        weighted = training.weights is not None and np.ptp(training.weights) > 0
         limited = any(training.transform.explodes) and problem.structure.limits_tails
-        if not weighted and not limited:
+        if not _is_weighted(problem.whole) and not limited:
             return None
-        pilot = Pilot.of(problem, chains, length)
+        pilot, has_atoms = Pilot.of(problem, chains, length), bool(problem.atom_forests)
         return cls(
             length,
-            Selection.unfitted(pilot) if weighted else None,
+            Selection.unfitted(pilot) if _is_weighted(training) else None,
             TailLimits.learn(pilot) if limited else None,
+            PartSelection(pilot, []) if has_atoms and _is_weighted(problem.whole) else None,
         )
 
     def covering(
         self, shape: tuple[int, int], thinning: int, seed: int, progress: Progress
     ) -> Self:
         """These adjustments, with a draw of the weights' model for each chain and draw."""
-        if self.selection is None or sum(map(len, self.selection.chains)) == math.prod(shape):
-            return self
-        selection = lengthened(self.selection, shape, thinning, seed, progress)
-        return type(self)(self.pilot_length, selection, self.limits)
+        selection, parts = self.selection, self.parts
+        if selection is not None and sum(map(len, selection.chains)) != math.prod(shape):
+            selection = lengthened(selection, shape, thinning, seed, progress)
+        if parts is not None and sum(map(len, parts.chains)) != math.prod(shape):
+            parts = parts.lengthened(shape, thinning, seed, progress)
+        return replace(self, selection=selection, parts=parts)
 
     def of(
         self, sample: ForestConditionals, draws: Int[np.ndarray, "draw"]
@@ -63,35 +68,43 @@ class Adjustments:
 
         `draws` are the positions of their draws in the fit, counted one chain after another.
         """
-        if self.selection is None:
-            return AdjustedConditionals(sample, self, [])
-        every = [draw for chain in self.selection.chains for draw in chain]
-        return AdjustedConditionals(sample, self, [every[index] for index in draws])
+
+        def chosen(part: Selection | PartSelection | None) -> list[Nodes]:
+            every = [] if part is None else [draw for chain in part.chains for draw in chain]
+            return [every[index] for index in draws] if every else []
+
+        return AdjustedConditionals(sample, self, chosen(self.selection), chosen(self.parts))
 
     def groups(self) -> dict[str, xr.Dataset]:
         """The adjustments as groups of a saved fit."""
         parts = {"selection": self.selection, "tail_limits": self.limits}
-        return {
-            name: part.to_dataset().assign(pilot_length=self.pilot_length)
-            for name, part in parts.items()
-            if part is not None
-        }
+        groups = {name: part.to_dataset() for name, part in parts.items() if part is not None}
+        if self.parts is not None:
+            groups["part_selection"] = chains_to_dataset(self.parts.chains)
+        return {name: own.assign(pilot_length=self.pilot_length) for name, own in groups.items()}
 
     @classmethod
     def restore(
         cls, problem: Problem, chains: Sequence[Sequence[Draw]], groups: Mapping[str, xr.Dataset]
     ) -> Self | None:
         """Undo `groups`. The result is None if the fit was saved with no adjustment."""
-        selection, limits = groups.get("selection"), groups.get("tail_limits")
-        if (either := limits if selection is None else selection) is None:
+        saved = [groups.get(name) for name in ("selection", "tail_limits", "part_selection")]
+        if (first := next((group for group in saved if group is not None), None)) is None:
             return None
-        length = int(either["pilot_length"])
+        (selection, limits, parts), length = saved, int(first["pilot_length"])
         pilot = Pilot.of(problem, chains, length)
         return cls(
             length,
             None if selection is None else Selection.from_dataset(pilot, selection, len(chains)),
             None if limits is None else TailLimits.from_dataset(pilot, limits),
+            None
+            if parts is None
+            else PartSelection(pilot, chains_from_dataset(parts, len(chains))),
         )
+
+
+def _is_weighted(training: Training) -> bool:
+    return training.weights is not None and bool(np.ptp(training.weights) > 0)
 
 
 @dataclass(frozen=True)
@@ -103,6 +116,8 @@ class AdjustedConditionals:
     adjustments: Adjustments
     weight_draws: Sequence[Nodes]
     """The trees of the weights' model for each of the sample's draws, if there are weights."""
+    part_draws: Sequence[Nodes]
+    """Those of the model of the parts' weights, if there are atoms too."""
     _shared: dict[tuple[str, int, int], Float[np.ndarray, "1 row value"]] = field(
         default_factory=dict
     )
@@ -123,6 +138,16 @@ class AdjustedConditionals:
         if (limits := self.adjustments.limits) is not None:
             smooth = limits.damp(mixtures, self._from_pilot(limits, covariates, rows))
         return smooth if steps is None else Stepped(smooth, *steps)
+
+    def log_shares(
+        self, draws: slice, rows: slice, padded: tuple[int, int]
+    ) -> Float[np.ndarray, "draw row part"]:
+        """The log probability of each atom, and last that of the continuous part."""
+        shares = self.sample.log_shares(draws, rows, padded)
+        if (parts := self.adjustments.parts) is None:
+            return shares
+        covariates = self.sample.covariates.under(draws, rows)
+        return parts.reweight(shares, self.part_draws[draws], covariates, padded)
 
     def _from_pilot(
         self,

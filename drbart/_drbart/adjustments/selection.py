@@ -57,20 +57,6 @@ class Selection:
         """The pilot's mean and standard deviation, which standardise each row's residual."""
         return self.pilot.describe(covariates, _centre_and_spread)
 
-    def bins(
-        self, covariates: Float[np.ndarray, "#draw row covariate"], rows: int
-    ) -> UInt[np.ndarray, "#draw column padded_row"]:
-        """The bins that the weights' trees split on, padded to this many rows.
-
-        The first column is left for the residual and the last for the response. The levels of a
-        category keep the order that they have in the pilot's first draw.
-        """
-        places = self.pilot.draws[0].parameters.get("places")
-        bins = self.pilot.problem.layout.bins(
-            covariates, None if places is None else places[None], rows
-        )
-        return np.pad(bins, [(0, 0), (0, 1), (0, 0)])
-
     def reweight(
         self,
         sample: NormalMixtures,
@@ -99,7 +85,7 @@ class Selection:
             widths = [(0, count - len(array)), (0, 0), (0, rows - array.shape[2])]
             return np.pad(array, widths).astype(dtype)
 
-        bins = self.bins(covariates, rows)
+        bins = weight_bins(self.pilot, covariates, rows)
         components, *steps = _population(
             sample.components,
             stack([*draws, *[draws[0]] * (count - len(draws))], 2 * TREES),
@@ -116,17 +102,51 @@ class Selection:
         return replace(sample, components=components), (knots, jumps) if jumps.any() else None
 
     def to_dataset(self) -> xr.Dataset:
-        nodes = join([draw for chain in self.chains for draw in chain])
-        variables = {name: ("node", values) for name, values in nodes._asdict().items()}
         cuts = {"residual_cuts": self.residual_cuts, "response_cuts": self.response_cuts}
-        return xr.Dataset(variables | {name: ("edge", values) for name, values in cuts.items()})
+        return chains_to_dataset(self.chains).assign({k: ("edge", own) for k, own in cuts.items()})
 
     @classmethod
     def from_dataset(cls, pilot: Pilot, saved: xr.Dataset, chains: int) -> Self:
-        draws = split(Nodes(*(saved[name].values for name in Nodes._fields)), 2 * TREES)
-        length = len(draws) // chains
-        by_chain = [draws[chain * length : (chain + 1) * length] for chain in range(chains)]
+        by_chain = chains_from_dataset(saved, chains)
         return cls(pilot, saved["residual_cuts"].values, saved["response_cuts"].values, by_chain)
+
+
+def weight_bins(
+    pilot: Pilot, covariates: Float[np.ndarray, "#draw row covariate"], rows: int
+) -> UInt[np.ndarray, "#draw column padded_row"]:
+    """The bins that the weights' trees split on, padded to this many rows.
+
+    The first column is left for the residual and the last for the response. The levels of a
+    category keep the order that they have in the pilot's first draw.
+    """
+    places = pilot.draws[0].parameters.get("places")
+    bins = pilot.problem.layout.bins(covariates, None if places is None else places[None], rows)
+    return np.pad(bins, [(0, 0), (0, 1), (0, 0)])
+
+
+def by_cell(
+    nodes: Nodes, bins: UInt[Array, "column row"], cells: int
+) -> list[Float[Array, "cell row"]]:
+    """One draw's two forests: at each bin of the first column, and at each bin of the last.
+
+    Each is right only up to a constant for each row.
+    """
+    heaps = unpack(nodes._replace(value=nodes.value.astype(float)), 2 * TREES, MAX_DEPTH)
+    return [
+        at_every_latent(Heaps(*(array[trees] for array in heaps)), bins, cells, False, at)
+        for trees, at in [(slice(TREES), LATENT), (slice(TREES, None), len(bins) - 1)]
+    ]
+
+
+def chains_to_dataset(chains: Sequence[Sequence[Nodes]]) -> xr.Dataset:
+    nodes = join([draw for chain in chains for draw in chain])
+    return xr.Dataset({name: ("node", values) for name, values in nodes._asdict().items()})
+
+
+def chains_from_dataset(saved: xr.Dataset, chains: int) -> list[list[Nodes]]:
+    draws = split(Nodes(*(saved[name].values for name in Nodes._fields)), 2 * TREES)
+    length = len(draws) // chains
+    return [draws[chain * length : (chain + 1) * length] for chain in range(chains)]
 
 
 def _centre_and_spread(pooled: Pooled, _: slice) -> Float[np.ndarray, "1 row 2"]:
@@ -150,11 +170,7 @@ def _population(
     def one(draw: tuple[Components, Nodes, Array, Array, Array]) -> tuple[Components, Array, Array]:
         mixture, nodes, edges, residual_bin, index = draw
         own = take(bins, jnp.minimum(index, len(bins) - 1))
-        heaps = unpack(nodes._replace(value=nodes.value.astype(float)), 2 * TREES, MAX_DEPTH)
-        by_residual, by_response = (
-            at_every_latent(Heaps(*(array[trees] for array in heaps)), own, CELLS, False, at)
-            for trees, at in [(slice(TREES), LATENT), (slice(TREES, None), bins.shape[1] - 1)]
-        )
+        by_residual, by_response = by_cell(nodes, own, CELLS)
         cell = jnp.arange(2 * CELLS - 1, dtype=np.int32)[:, None]
         log_mean = jnp.take_along_axis(by_residual, residual_bin, 0)
         log_mean += jnp.take_along_axis(by_response, cell - residual_bin, 0)

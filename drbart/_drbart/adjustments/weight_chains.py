@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import ndtri
 
+from drbart._data.training import Training
 from drbart._distributions.functionals import quantile
 from drbart._distributions.pooled import Pooled
 from drbart._drbart.adjustments.pilot import Pilot
-from drbart._drbart.adjustments.selection import CELLS, MAX_DEPTH, TREES, Selection
+from drbart._drbart.adjustments.selection import CELLS, MAX_DEPTH, TREES, Selection, weight_bins
 from drbart._drbart.adjustments.weight_sweep import WeightData, run_weight_sweeps
 from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.problem import Problem
@@ -78,10 +79,30 @@ def lengthened(
     regressors = _regressors(selection)
     if not selection.chains:
         selection = _with_cuts(selection, regressors)
-    old = selection.chains or [[] for _ in range(shape[0])]
-    data, draws = _data(selection, regressors), shape[1] - len(old[0])
+    (used, residuals, responses), problem = regressors, selection.pilot.problem
+    cells = (
+        selection.residual_cuts.searchsorted(residuals),
+        selection.response_cuts.searchsorted(responses),
+    )
+    data = weight_data(selection.pilot, problem.training, used, cells, CELLS)
+    chains = longer_chains(selection.chains, data, problem.layout, shape, thinning, seed, progress)
+    return replace(selection, chains=chains)
+
+
+def longer_chains(
+    old: list[list[Nodes]],
+    data: WeightData,
+    layout: Layout,
+    shape: tuple[int, int],
+    thinning: int,
+    seed: int,
+    progress: Progress,
+) -> list[list[Nodes]]:
+    """The `old` draws of a regression of the weights, and as many more as `shape` needs."""
+    old = old or [[] for _ in range(shape[0])]
+    draws = shape[1] - len(old[0])
     keys = chain_keys(seed, len(old), _KEY_STREAM + len(old[0]))
-    states = [_flat_forests(selection.pilot.problem.layout, data.priors)] * len(old)
+    states = [_flat_forests(layout, data.priors)] * len(old)
     progress.expect(len(old) * (sum(_WARMUP) + draws * thinning))
     progress.remark("fitting the weights")
 
@@ -103,8 +124,7 @@ def lengthened(
         dispersion = np.mean([chain[0][1] for chain in kept]) / (sweeps // 2)
         data = data._replace(shape=constant(1 / max(dispersion, 1 / _MOST_SHAPE), data.shape.dtype))
     kept = run(Schedule(sum(_WARMUP), 0, draws, thinning))
-    chains = [[*own, *(nodes for nodes, _ in new)] for own, new in zip(old, kept, strict=True)]
-    return replace(selection, chains=chains)
+    return [[*own, *(nodes for nodes, _ in new)] for own, new in zip(old, kept, strict=True)]
 
 
 def _keep(forests: Ensemble, squares: Float[np.ndarray, ""]) -> tuple[Nodes, float]:
@@ -182,18 +202,25 @@ def _cuts(values: Float[np.ndarray, "row"]) -> Float[np.ndarray, "cut"]:
     return np.where(near_a_tie, distinct[below] / 2 + distinct[below + 1] / 2, cuts)
 
 
-def _data(selection: Selection, regressors: _Regressors) -> WeightData:
-    """The weights, the bins and the priors, as a sweep of the weights' model takes them."""
-    problem = selection.pilot.problem
-    training, (used, residuals, responses) = problem.training, regressors
+def weight_data(
+    pilot: Pilot,
+    training: Training,
+    used: Int[np.ndarray, "used"],
+    cells: tuple[Int[np.ndarray, "used"], Int[np.ndarray, "used"]],
+    cell_count: int,
+) -> WeightData:
+    """The weights, the bins and the priors, as a sweep of the weights' model takes them.
+
+    `cells` are the bins that the second and the third forest see of each used row's response.
+    """
+    problem = pilot.problem
     assert training.weights is not None
     count, rows = len(used), padded_rows(len(used))
-    bins = selection.bins(training.covariates[None, used], rows)[0]
-    bins[LATENT, :count] = np.searchsorted(selection.residual_cuts, residuals)
-    bins[-1, :count] = np.searchsorted(selection.response_cuts, responses)
+    bins = weight_bins(pilot, training.covariates[None, used], rows)[0]
+    bins[LATENT, :count], bins[-1, :count] = cells
     layout, weights = problem.layout, training.weights[used] / training.weights[used].mean()
-    last_bin = np.append(layout.last_bin, CELLS - 1)
-    last_bin[LATENT] = CELLS - 1
+    last_bin = np.append(layout.last_bin, cell_count - 1)
+    last_bin[LATENT] = cell_count - 1
     below = shares_below(bins[:, :count], max(layout.most_bins, CELLS), {})
     grid = Grid(layout.as_real(count), layout.as_real(below), constant(last_bin, np.int32))
     return WeightData(
