@@ -58,7 +58,7 @@ def check_support(response: Response, model: ModelSpec) -> None:
             "support='counts'. For a rounded measurement, give it resolution=1.",
             DataWarning,
         )
-    elif model.atoms == "auto":
+    elif model.atoms == "auto" and len(np.unique(observed)) > _LONGEST_SCALE:
         masses = sharp_masses(observed, len(response.lower))
         ends = [mass for mass in masses if mass in (observed.min(), observed.max())]
         if ends and transform_of(model).log_slope(np.array(ends)).min() > -np.inf:

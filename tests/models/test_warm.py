@@ -71,7 +71,7 @@ def test_what_was_learned_of_categories_carries_over(started, settings):
     fit, states = started(db.DRBART(response="y", **settings), table)
     check_running_values(fit, states, len(DATA))
     for state in states:
-        _, response, (residual, _), _ = state.by_row
+        _, response, (residual, _), *_ = state.by_row
         assert residual[: len(DATA)].std() < 0.3 * response[: len(DATA)].std()
 
 

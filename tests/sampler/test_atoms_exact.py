@@ -97,7 +97,7 @@ def of_the_parts(state):
         own = REAL_ROWS & (part == number)
         with_rows = {"f": f, "z": z, "z squared": z**2, "y": jnp.tanh(modelled), "u": bins[0] - 1.5}
         stats |= {f"part {number} with {k}": jnp.sum(own * live * v) for k, v in with_rows.items()}
-        stats |= {f"part {number} in kind {k}": jnp.sum(own & (KIND == k)) for k in range(4)}
+        stats |= {f"part {number} in kind {k}": jnp.sum(own & (k == KIND)) for k in range(4)}
         for name in INTERCEPTS:
             stats[f"part {number} with {name}"] = jnp.sum(own * jnp.tanh(forest_at(state, name)))
     for name in INTERCEPTS:
