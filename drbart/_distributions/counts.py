@@ -1,20 +1,35 @@
-"""Distributions of a count, which is a positive number rounded to the nearest whole one.
+"""Distributions of a count, which is a positive number y* that is rounded to a whole one.
 
-Probabilities and quantiles follow from those of the unrounded number. Moments and the CRPS are sums
-over all the counts. Those are exact where neighbouring counts are evaluated, and a long stretch of
-counts between two that are evaluated is summed by the Euler-Maclaurin formula.
+From 1 up, y* is rounded to the nearest. Below that it is rounded up with a probability of about y*
+itself, by a random threshold. So the mean of a rare count stays in proportion to y*, and with it to
+an exposure. With a fixed threshold, halving the exposure would cut that mean to about a quarter.
+
+Moments and the CRPS are sums over all the counts. Those are exact where neighbouring counts are
+evaluated, and a long stretch between two that are is summed by the Euler-Maclaurin formula.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.special import logsumexp, xlogy
 
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import AtPoints, PerDistribution, Picks, Tails
 from drbart._distributions.transformed import Capped, Transformed
 from drbart._errors import InputError
+
+_EDGES = np.append(3.0 ** -np.arange(8), 0)
+THRESHOLD_CHANCES = -np.diff(_EDGES)
+THRESHOLDS = np.exp(-np.diff(xlogy(_EDGES, _EDGES)) / THRESHOLD_CHANCES - 1)
+"""The values that the threshold between 0 and 1 takes, with those chances. Each is the geometric
+mean of a uniform variate within a stretch of (0, 1), and each stretch is a third as long as the
+last."""
+
+_LEAST_DIFFERENCE = 1e-3
+"""A probability that is the difference of two tails is accurate if it is this share of the tail."""
 
 _AtNodes = Float[np.ndarray, "*end draw row node"]
 
@@ -58,14 +73,38 @@ class Counts(Transformed):
         )
 
     def log_likelihood(self, lower: AtPoints, upper: AtPoints, width: AtPoints) -> AtPoints:
-        return self.unrounded.log_likelihood(lower, upper, width)
+        """The ends of the intervals lie half way between counts. The width is one."""
+        start, end = self.tails(lower), self.tails(upper)
+        tail = np.minimum(end.below, start.above)
+        chance = tail - np.where(end.below < start.above, start.below, end.above)
+        if np.all(sound := chance > np.maximum(_LEAST_DIFFERENCE * tail, 1e-25)):
+            return np.log(chance)
+        # Logs are slower to compute, but keep their digits in a narrow or a distant interval.
+        logs = self.unrounded.log_likelihood(lower, upper, width)
+        if np.any(drawn := ~sound & ((lower == 0.5) | (upper == 0.5))):
+            each = [
+                self.unrounded.log_likelihood(
+                    *(np.where(end == 0.5, own, end) for end in (lower, upper)), width
+                )
+                for own in THRESHOLDS
+            ]
+            logs = np.where(
+                drawn, logsumexp(np.stack(each, -1) + np.log(THRESHOLD_CHANCES), -1), logs
+            )
+        return np.where(sound, np.log(np.where(sound, chance, 1)), logs)
 
     def tails(self, points: AtPoints) -> Tails:
         """The density is that of y*, half way from each count to the next."""
-        return self.unrounded.tails(np.floor(points) + 0.5)
+        counts = np.floor(points)
+        tails = self.unrounded.tails(counts + 0.5)
+        if not (zero := counts == 0).any():
+            return tails
+        return Tails(*(np.where(zero, *own) for own in zip(self._at_zero, tails, strict=True)))
 
     def quantile(self, levels: AtPoints) -> AtPoints:
-        return _rounded(self.unrounded.quantile(levels))
+        return np.where(
+            levels > self._at_zero.below, _rounded(self.unrounded.quantile(levels)).clip(1), 0
+        )
 
     def smooth_quantile(self, levels: AtPoints) -> AtPoints:
         """The quantiles if each count's probability were spread evenly up to a half either way."""
@@ -106,12 +145,18 @@ class Counts(Transformed):
         return self._moments(float(_rounded(self.transform.inverse(np.array(capped.ends[1])))))
 
     def simulate(self, which: AtPoints, where: AtPoints) -> AtPoints:
-        return _rounded(self.unrounded.simulate(which, where))
+        # The later digits of a uniform variate are another, which is as good as independent.
+        return _counted(self.unrounded.simulate(which, where), which * 2**26 % 1)
 
     def sample(
         self, rng: np.random.Generator, draw: Picks, row: Picks
     ) -> Float[np.ndarray, "sample"]:
-        return _rounded(self.unrounded.sample(rng, draw, row))
+        return _counted(self.unrounded.sample(rng, draw, row), rng.random(len(row)))
+
+    @cached_property
+    def _at_zero(self) -> Tails:
+        each = self.unrounded.tails(THRESHOLDS[None, None])
+        return Tails(*((own @ THRESHOLD_CHANCES)[..., None] for own in each))
 
     def _moments(self, most: float) -> tuple[PerDistribution, PerDistribution]:
         """Those of the count, or of `most` if that is less, as sums of tail probabilities."""
@@ -147,8 +192,8 @@ class Counts(Transformed):
         new = _rounded(self.transform.inverse(mean + spread * _FIRST_NODES)).clip(0, most)
         # Small counts would repeat, so each node is made at least one more than the last.
         steps = np.arange(len(_FIRST_NODES))
-        new = np.maximum.accumulate(np.maximum(new - steps, 1), -1) + steps
-        ends = np.stack([np.zeros_like(lower), lower, upper], -1)
+        new = np.maximum.accumulate(np.maximum(new - steps, 2), -1) + steps
+        ends = np.stack([np.zeros_like(lower), np.ones_like(lower), lower, upper], -1)
         new = np.dstack([np.where(np.isfinite(ends), ends, 0), new]).clip(0, most)
         known = np.empty((4, *new.shape[:2], 0))
         for _ in range(_ROUNDS):
@@ -196,6 +241,14 @@ def _stretches(
 def _rounded(values: Float[np.ndarray, "*any"]) -> Float[np.ndarray, "*any"]:
     """The nearest counts. Adding zero turns -0.0 into 0.0."""
     return np.ceil(values - 0.5) + 0.0
+
+
+def _counted(
+    values: Float[np.ndarray, "*any"], uniform: Float[np.ndarray, "*any"]
+) -> Float[np.ndarray, "*any"]:
+    """The counts that these values of y* give, with a threshold chosen by a uniform variate."""
+    threshold = THRESHOLDS[np.searchsorted(THRESHOLD_CHANCES.cumsum()[:-1], uniform)]
+    return np.where(values > threshold, _rounded(values).clip(1), 0)
 
 
 def _runs(

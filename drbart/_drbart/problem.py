@@ -16,8 +16,10 @@ from drbart._data.response import Response
 from drbart._data.schema import Schema
 from drbart._data.training import Training
 from drbart._data.wild import warp
+from drbart._distributions.counts import THRESHOLD_CHANCES, THRESHOLDS
 from drbart._drbart.hurdles import BoundAtomForest, atom_rows
 from drbart._drbart.layout import Layout, padded_rows
+from drbart._drbart.likelihoods.counts import THRESHOLD_SIDE, CountLikelihood
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
 from drbart._drbart.likelihoods.normal import NormalLikelihood
 from drbart._drbart.screening import FARTHEST, needs_warp, too_far_out, warn_of_a_mass
@@ -209,6 +211,10 @@ class Problem:
             "min_bandwidth", self.schema.floor, self.schema.spread, allow_zero=True
         )
         floor_variance, response = self.layout.as_real(floor**2), self.training.response
+        if response.counts:
+            half, *thresholds = self.training.transform.forward(np.array([0.5, *THRESHOLDS]))
+            numbers = (thresholds - half) / self.schema.spread, np.log(THRESHOLD_CHANCES)
+            return CountLikelihood(floor_variance, *map(self.layout.as_real, numbers))
         censored = bool(response.censored.any())
         if censored or response.resolution is not None:
             return IntervalLikelihood(floor_variance, integrates_response=censored)
@@ -236,6 +242,9 @@ class Problem:
         designs, atoms = self.designs(training.covariates, self.padded_rows), None
         if self.atom_forests:
             atoms = atom_rows(self.whole.response[self.order], self.padded_rows)
+        if training.response.counts:
+            at_lower, at_upper = (end == 0.5 for end in training.response.interval())
+            designs[THRESHOLD_SIDE] = layout.padded(1.0 * at_upper - at_lower, self.padded_rows)
         for forest in self.atom_forests:
             designs[forest.slot.name] = layout.as_real(np.full(self.padded_rows, forest.intercept))
         by_row = RowData(

@@ -189,7 +189,7 @@ class ModelSpec(Value):
         if self.categorical:
             lines[0] += f",  categorical: {', '.join(self.categorical)}"
         if self.support == "counts":
-            lines.append(f"{self.response} is {self.response}* rounded to a whole number")
+            lines.append(f"{self.response} is {self.response}* rounded, and at random below 1")
         elif self.resolution is not None:
             found = "a step, if its ties show one"
             step = found if self.resolution == "auto" else self.resolution

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from drbart._data.response import Response
 from drbart._data.taper import Tapered
 from drbart._data.transform import IDENTITY, Asinh, Log
 from drbart._data.wild import Warped
 from drbart._distributions.atoms import WithAtoms
-from drbart._distributions.counts import Counts
+from drbart._distributions.counts import THRESHOLD_CHANCES, THRESHOLDS, Counts
 from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import pool
 from drbart._distributions.protocol import Hurdle
@@ -55,6 +55,9 @@ COUNTS = {
 def test_counts(name):
     ours, every = Counts(mixtures(*COUNTS[name]), Log()), np.arange(1_000_000)
     above = stats.norm(*COUNTS[name]).sf(np.log(every + 0.5)[:, None]) @ WEIGHT
+    above[0] = (
+        THRESHOLD_CHANCES @ stats.norm(*COUNTS[name]).sf(np.log(THRESHOLDS)[:, None]) @ WEIGHT
+    )
     pmf, cdf = -np.diff(above, prepend=1), 1 - above
     quantiles = np.searchsorted(cdf, LEVELS)
     np.testing.assert_array_equal(ours.quantile(LEVELS)[0, 0], quantiles)
@@ -86,6 +89,19 @@ def test_counts(name):
     assert_is_drawn_from(samples(ours), ours)
     # The smooth quantile lies within the count's own cell.
     assert np.abs(ours.smooth_quantile(LEVELS) - quantiles).max() <= 0.5
+
+
+def test_the_mean_of_a_rare_count_is_in_proportion_to_its_exposure():
+    exposure = np.geomspace(1e-3, 0.1, 8)
+    mean, _ = Counts(mixtures(np.log(exposure)[None, :, None] * [1, 1], 0.7), Log()).moments()
+    np.testing.assert_allclose(mean[0], exposure * np.exp(0.7**2 / 2), rtol=0.03)
+
+
+def test_a_count_far_out_in_either_tail_keeps_its_log_probability():
+    ours, normal = Counts(mixtures([6, 6], 0.2), Log()), stats.norm(6, 0.2)
+    zero = special.logsumexp(normal.logcdf(np.log(THRESHOLDS)), b=THRESHOLD_CHANCES)
+    expected = [zero, normal.logcdf(np.log(1.5)), normal.logpdf(np.log(1e5)) - np.log(1e5)]
+    np.testing.assert_allclose(ours.log_pmf(at(0, 1, 1e5))[0, 0], expected, 1e-4)
 
 
 TAPERS = {

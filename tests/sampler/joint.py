@@ -13,7 +13,17 @@ from drbart._trees.forest import Ensemble, Fitted, ForestPrior
 from drbart._trees.heap import NO_SPLIT, Heaps
 from drbart._trees.hyper import MAX_CONCENTRATION
 from drbart._trees.soft import Gates
-from tests.sampler.toy import BELOW, BINS, LIVE, ORDERED, PADDED, WHOLE, draw_leaf, real
+from tests.sampler.toy import (
+    BELOW,
+    BINS,
+    LIVE,
+    ORDERED,
+    PADDED,
+    WHOLE,
+    draw_leaf,
+    past_threshold,
+    real,
+)
 
 TREES, COLUMNS, LEVEL_BINS = 2, np.arange(4), 5
 BASE_VARIANCE, BASE_VARIANCE_DF, FLOOR_VARIANCE = 0.3, 5, 0.2
@@ -211,4 +221,7 @@ def draw_joint(rng, model, draws):
     fitted, response = Fitted(real(residual), real(1 / variance)), real(mean + residual)
     params["base_variance"] = real(base)
     state = State(params, real(np.log(widths)), places, RowState(bins, response, fitted))
-    return state, real(rng.normal(response, np.sqrt(model.floor_variance)))
+    true = rng.normal(response, np.sqrt(model.floor_variance))
+    if model.coarsening == "counts":
+        true = past_threshold(true, rng.random(true.shape))
+    return state, real(true)

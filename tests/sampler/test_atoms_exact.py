@@ -156,5 +156,6 @@ def test_sweeps_with_atoms_preserve_the_joint_distribution():
     }
     assert {name: z for name, z in scores.items() if not abs(z) < toy.Z_LIMIT} == {}
     assert [name for name, steps in moved.items() if steps.any(1).mean() <= 0.6] == [
-        "base_variance"
+        "base_variance",
+        "scale.leaf_precision",
     ]

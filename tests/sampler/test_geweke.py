@@ -15,6 +15,7 @@ from jax import lax, random
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from drbart._drbart.likelihoods.counts import THRESHOLD_SIDE, CountLikelihood
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
 from drbart._drbart.likelihoods.normal import NormalLikelihood
 from drbart._drbart.state import Context, Data, RowData, Step, known_key
@@ -68,7 +69,7 @@ VARIANTS = {
     "censored": CENSORED,
     "censored, no floor": Toy(forests(), coarsening="censored"),
     "censored BART": Toy(forests(False, None), True, coarsening="censored"),
-    "counts": Toy(forests(tilt=True), has_floor=True, coarsening="counts"),
+    "counts": Toy(forests(scale=None), True, has_floor=True, coarsening="counts"),
     "soft": Toy(forests(scale=None, softness=0.2)),
     # This one has every kind of term, and sums of a soft and a hard forest.
     "soft censored": CENSORED._replace(
@@ -254,7 +255,10 @@ def context_of(model, latent_update):
         else:
             designs[known_key(term.role)] = toy.real(term.values)
     likelihood = NormalLikelihood(toy.real(model.floor_variance), model.has_floor)
-    if model.coarsening:
+    if model.coarsening == "counts":
+        numbers = np.log(2 * toy.THRESHOLDS), np.log(toy.THRESHOLD_CHANCES)
+        likelihood = CountLikelihood(likelihood.floor_variance, *map(toy.real, numbers))
+    elif model.coarsening:
         likelihood = IntervalLikelihood(likelihood.floor_variance, model.coarsening == "censored")
     (levels, categories), rows = model.categories or (None, None), toy.rows()
     steps = build_steps(
@@ -275,14 +279,22 @@ def run_chain(key, start, context, coarsening, sweep=sweep):
         before, response = carry
         sweep_key, data_key = random.split(random.fold_in(key, index))
         lower, upper = once(lambda y: toy.record(y, coarsening, jnp), response)
-        data = context.data._replace(by_row=context.data.by_row._replace(lower=lower, upper=upper))
+        by_row = context.data.by_row._replace(lower=lower, upper=upper)
+        if coarsening == "counts":
+            side = once(lambda y: jnp.select([y < 0, y < np.log(1.5)], [1.0, -1.0]), response)
+            by_row = by_row._replace(designs=by_row.designs | {THRESHOLD_SIDE: side})
+        data = context.data._replace(by_row=by_row)
         state, _ = sweep(sweep_key, before, context._replace(data=data, fresh=index % 3 == 2))
         found = summarise(state, response, coarsening), what_moved(before, state)
         noise, (_, modelled, fitted, *_) = random.normal(data_key, (2, toy.PADDED)), state.by_row
         residual = noise[0] / jnp.sqrt(fitted.precision)
         modelled += residual - fitted.residual
         state = state.with_rows(response=modelled, fitted=fitted._replace(residual=residual))
-        return (state, modelled + noise[1] * jnp.sqrt(context.likelihood.floor_variance)), found
+        true = modelled + noise[1] * jnp.sqrt(context.likelihood.floor_variance)
+        if coarsening == "counts":
+            uniform = random.uniform(random.fold_in(data_key, 1), true.shape)
+            true = once(partial(toy.past_threshold, xp=jnp), true, uniform)
+        return (state, true), found
 
     return lax.scan(step, start, jnp.arange(STEPS))[1]
 

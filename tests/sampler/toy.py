@@ -58,6 +58,17 @@ def categories(columns):
     return levels, Categories(*rest)
 
 
+THRESHOLDS, THRESHOLD_CHANCES = np.array([0.8, 0.4, 0.1]), np.array([0.5, 0.3, 0.2])
+
+
+def past_threshold(response, uniform, xp=np):
+    """A log response that rounds as this one does with a random threshold between 0 and 1."""
+    threshold = xp.select(
+        [uniform < edge for edge in THRESHOLD_CHANCES.cumsum()], THRESHOLDS.tolist()
+    )
+    return xp.where(xp.exp(response) > threshold, xp.maximum(response, 0), -2)
+
+
 def record(response, coarsening, xp=np):
     """The interval that is written down for each true response."""
     if coarsening == "counts":
