@@ -3,15 +3,25 @@
 Every row is scored by a fit that did not see it, in five folds. The rivals are statsmodels' logit
 with a lognormal for the rest, and its negative binomial. `--censored` adds the other way to model a
 mass at zero, which is to take those rows as censored below the least of the others.
+
+`--cost` instead times a sweep with each kind of response, on one core.
 """
 
 import argparse
+import time
 import warnings
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from common import data_folder, fixed_length, mean_and_error, print_header, print_row
+from common import (
+    data_folder,
+    fixed_length,
+    mean_and_error,
+    pin_to_one_core,
+    print_header,
+    print_row,
+)
 from scipy import stats
 
 import drbart as db
@@ -72,13 +82,49 @@ def models(table, response, censored):
     return found
 
 
+def cost(rows):
+    """The same covariates and the same spread of responses, recorded in each way."""
+    pin_to_one_core()
+    table = db.datasets.PaperSimulation().sample(rows, seed=0)
+    low, high = table.y.quantile([0.25, 0.75])
+    kinds = {
+        "continuous": ({}, table),
+        "one atom": ({"atoms": [low]}, table.assign(y=table.y.clip(low))),
+        "two atoms": ({"atoms": [low, high]}, table.assign(y=table.y.clip(low, high))),
+        "counts": ({"support": "counts"}, table.assign(y=(table.y - low).clip(0).round())),
+        "an event column": (
+            {"censoring": db.Censoring(event="seen")},
+            table.assign(y=table.y.clip(None, high), seen=table.y < high),
+        ),
+    }
+    run = {"num_warmup": 300, "num_samples": 100, "thinning": 100, "num_chains": 1}
+    fits = [
+        db.DRBART(response="y", **how).fit(own, progress=False, **run)
+        for how, own in kinds.values()
+    ]
+
+    def seconds(fit):
+        start = time.process_time()
+        fit.extend(sweeps, progress=False)
+        return time.process_time() - start
+
+    sweeps = 100 * max(8000 // rows, 1)
+    least = np.min([[seconds(fit) for fit in fits] for _ in range(5)], axis=0)
+    print_header("response", f"a sweep of {rows:,} rows, over that of a continuous one")
+    for name, own in zip(kinds, least, strict=True):
+        print_row(name, f"{own / least[0]:.2f}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(TABLES))
     parser.add_argument("--sweeps", type=int, default=2000, help="of each of two chains")
     parser.add_argument("--censored", action="store_true")
+    parser.add_argument("--cost", type=int, metavar="ROWS")
     options = parser.parse_args()
     warnings.simplefilter("ignore", db.DataWarning)
+    if options.cost:
+        return cost(options.cost)
     run = fixed_length(options.sweeps) | {"num_chains": 2}
     header = "gain in log score", "P(Y < 0)", "zeros", "observed", "mean", "observed", "PIT's p"
     print_header("table", "model", *header)

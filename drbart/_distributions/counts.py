@@ -82,15 +82,15 @@ class Counts(Transformed):
         # Logs are slower to compute, but keep their digits in a narrow or a distant interval.
         logs = self.unrounded.log_likelihood(lower, upper, width)
         if np.any(drawn := ~sound & ((lower == 0.5) | (upper == 0.5))):
-            each = [
-                self.unrounded.log_likelihood(
-                    *(np.where(end == 0.5, own, end) for end in (lower, upper)), width
-                )
-                for own in THRESHOLDS
-            ]
-            logs = np.where(
-                drawn, logsumexp(np.stack(each, -1) + np.log(THRESHOLD_CHANCES), -1), logs
+            starts, ends = (
+                np.where(own[..., None] == 0.5, THRESHOLDS, own[..., None])
+                for own in (lower, upper)
             )
+            each = [
+                self.unrounded.log_likelihood(starts[..., k], ends[..., k], width)
+                for k in range(len(THRESHOLDS))
+            ]
+            logs = np.where(drawn, logsumexp(np.stack(each, -1), -1, THRESHOLD_CHANCES), logs)
         return np.where(sound, np.log(np.where(sound, chance, 1)), logs)
 
     def tails(self, points: AtPoints) -> Tails:

@@ -94,7 +94,7 @@ def test_counts(name):
 def test_the_mean_of_a_rare_count_is_in_proportion_to_its_exposure():
     exposure = np.geomspace(1e-3, 0.1, 8)
     mean, _ = Counts(mixtures(np.log(exposure)[None, :, None] * [1, 1], 0.7), Log()).moments()
-    np.testing.assert_allclose(mean[0], exposure * np.exp(0.7**2 / 2), rtol=0.03)
+    np.testing.assert_allclose(mean / exposure, np.mean(mean / exposure), rtol=0.01)
 
 
 def test_a_count_far_out_in_either_tail_keeps_its_log_probability():

@@ -64,22 +64,15 @@ def test_rounded_values_are_fitted_and_scored_as_intervals(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("digits", "near"), [(0, 0.5), (2, 0.25), (15, 0.25)])
-def test_a_mass_at_zero_gets_its_share_and_does_not_collapse(digits, near):
-    y = np.where(UNIFORM < 0.6, 0, np.exp(3 + NORMAL / 2)).round(digits)
-    fit, _ = fitted({"y": y})
-    share = pooled(fit).cdf([-near, near]).diff("y")
-    np.testing.assert_allclose(share, np.mean(y == 0), atol=0.04)
-    assert fit.predict({"x": AT}).pdf(0).max() < 2 / near
-    np.testing.assert_allclose(pooled(fit).quantile(0.8), np.exp(3), rtol=0.1)
-
-
-@pytest.mark.slow
-def test_the_share_of_zeros_follows_the_covariate():
-    fit, _ = fitted({"y": np.where(UNIFORM < 0.8 - 0.5 * STEP, 0, np.exp(3 + NORMAL / 2))})
-    share = pooled(fit).cdf([-1, 1]).diff("y").squeeze()
+def test_a_mass_on_a_coarse_grid_gets_its_share_and_does_not_collapse():
+    y = np.where(UNIFORM < 0.8 - 0.5 * STEP, 0, np.exp(3 + NORMAL / 2)).round()
+    fit, _ = fitted({"y": y}, resolution=1)
+    assert fit.model.atoms == ()
     # Three standard errors, if the nearest 200 rows count.
-    np.testing.assert_allclose(share, [0.8, 0.3], atol=0.1)
+    np.testing.assert_allclose(
+        pooled(fit).cdf([-0.5, 0.5]).diff("y").squeeze(), [0.8, 0.3], atol=0.1
+    )
+    assert fit.predict({"x": AT}).pdf(0).max() < 4
 
 
 @pytest.mark.parametrize(

@@ -186,3 +186,59 @@ def test_folds_see_every_kind_of_column_as_the_whole_table_does():
     np.testing.assert_array_equal(after.covariates, before.covariates)
     np.testing.assert_array_equal(after.response.interval(), before.response.interval())
     np.testing.assert_array_equal(after.copies, before.copies)
+
+
+def test_models_with_different_atoms_are_ranked_by_crps():
+    table = TRAIN.assign(y=np.where(np.arange(40) % 4 == 0, 0, TRAIN.y))
+    means = table.y.mean() + SCORES / 40**0.5
+    fits = {
+        # A spike at the ties wins on log density, and has its other component in the wrong place.
+        "spike": known_fit(table, lambda _: [(0.25, 0, 1e-6), (0.75, 2, 1)], (2, 1000), atoms=None),
+        "atom": known_fit(table, lambda draw: normal(means[draw], 1), (2, 1000), atoms=[0]),
+    }
+    message = r"'spike' has a density alone, and 'atom' has atoms=\[0.0\].*ranked by CRPS"
+    scores = {name: fit.score(table) for name, fit in fits.items()}
+    for given, column in (
+        ((fits,), "elpd"),
+        ((fits, table), "log_density"),
+        ((scores,), "log_density"),
+    ):
+        with pytest.warns(db.DataWarning, match=message):
+            ranked = db.compare(*given)
+        assert ranked.index.tolist() == ["atom", "spike"]
+        assert ranked[column]["spike"] > ranked[column]["atom"]
+        assert ranked[f"{column}_diff"].isna().all()
+
+    with pytest.warns(db.DataWarning, match=message):
+        found = db.compare(fits).crps["atom"]
+    # Without a row that is not at the atom, the mean's posterior moves away from it.
+    centre = np.where(table.y == 0, table.y.mean(), (table.y.sum() - table.y) / 39)
+    grid, spread = (
+        np.linspace(-8, 8, 16_001)[:, None],
+        np.where(table.y == 0, 41 / 40, 40 / 39) ** 0.5,
+    )
+    cdf = 0.25 * (grid >= 0) + 0.75 * stats.norm(centre, spread).cdf(grid)
+    exact = np.sum((cdf - (grid >= table.y.values)) ** 2, 0) / 1000
+    assert found == pytest.approx(exact.mean(), rel=3e-3)
+    assert found > 1.01 * scores["atom"].crps.mean()
+
+
+def test_counts_compare_by_log_score_only_with_a_response_that_is_rounded_as_they_are():
+    table = pd.DataFrame({"y": np.random.default_rng(0).poisson(3, 40)})
+    counts = known_fit(table, lambda _: normal(1, 0.6), support="counts")
+    rounded = known_fit(table, lambda _: normal(3, 1.7), resolution=1)
+    with warnings.catch_warnings(action="error", category=db.DataWarning):
+        assert db.compare({"a": counts, "b": rounded}, table).log_density_diff.notna().all()
+    with pytest.warns(db.DataWarning, match="looks like counts"):
+        exact = known_fit(table, lambda _: normal(3, 1.7), resolution=None)
+    with pytest.warns(db.DataWarning, match="'a' has counts, and 'b' has a density alone"):
+        db.compare({"a": counts, "b": exact}, table)
+
+
+def test_a_row_beyond_the_end_of_the_support_draws_a_warning():
+    fit = known_fit(TRAIN.clip(0), lambda _: normal(0.5, 1))
+    with pytest.warns(
+        db.DataWarning, match=r"beyond the end of the support in 1 row \(first at row 2"
+    ):
+        scores = fit.score({"y": [0, 1, -1]})
+    assert np.isneginf(scores.log_density).tolist() == [False, False, True]
