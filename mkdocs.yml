@@ -14,6 +14,8 @@ nav:
   - baselines.md
   - model.md
   - Terms: terms.md
+  - Zeros and counts: support.md
+  - Survival: survival.md
   - Data: data.md
   - tables.md
   - Scale: scale.md

@@ -15,6 +15,7 @@ from drbart._results.storage import FORMAT_VERSION
 
 PLAIN = {"response": "y", "covariates": ["x", "group"]}
 FEW = {"trees": 5, "max_depth": 3}
+SMALL = {role: db.Forest(**FEW) for role in ("location", "scale", "tilt")}
 MODELS = {
     "default": db.DRBART(**PLAIN),
     "paper": db.DRBART(**PLAIN, preset="paper", location=db.Forest(**FEW), scale=db.Constant()),
@@ -39,6 +40,14 @@ MODELS = {
         + db.Forest(soft=True, **FEW),
         scale=db.Forest(**FEW) + db.Linear("x", prior="StudentT(3, 0, 2)") + db.Offset("weight"),
     ),
+    "atoms": db.DRBART(**PLAIN | SMALL | {"response": "share"}, atoms=[0, 1], weights="weight"),
+    "counts": db.DRBART(
+        **PLAIN
+        | SMALL
+        | {"response": "visits", "location": db.Forest(**FEW) + db.Offset("weight")},
+        support="counts",
+        censoring=db.Censoring(event="complete"),
+    ),
     "dpmm": db.DPMM(**PLAIN, components=5),
     "drgp": db.DRGP(**PLAIN, inducing_points=6, latent_points=5),
     "psbpm": db.PSBPM(**PLAIN, components=3),
@@ -57,6 +66,9 @@ def table(rows=60):
         days=days.where(days < 80),
         at_least=np.where(days < 80, np.nan, 80),
         weight=rng.choice([1.0, 2.5], rows),
+        share=((data.y - data.y.median()) / data.y.std() / 2 + 0.5).clip(0, 1),
+        visits=(days // 15).astype(int),
+        complete=np.arange(rows) % 5 > 0,
         coded=data.y.where(np.arange(rows) % 20 > 0, 1e12),
     )
 
