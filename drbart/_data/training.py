@@ -12,9 +12,11 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from drbart._data.covariates import Codebook, Covariate, decode_column, learn_covariates
+from drbart._data.informative import warn_of_informative_covariates
 from drbart._data.linear import LeastSquares, least_squares
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
 from drbart._data.support import check_support, ends_of, rounding_step, with_found_atoms
+from drbart._data.survival import visible_range
 from drbart._data.taper import taper
 from drbart._data.ties import TRIMMED_SHARE, trimmed_range
 from drbart._data.transform import IDENTITY, Transform, transform_of
@@ -94,6 +96,11 @@ class Training:
         if self.weights is None:
             return self.covariates
         return self.covariates[rows_by_weight(self.weights)]
+
+    @cached_property
+    def visible_range(self) -> tuple[float, float]:
+        """The lowest detection limit and the last follow-up. Censoring hides what lies beyond."""
+        return visible_range(self.response, self.transform)
 
     @cached_property
     def typical_range(self) -> tuple[float, float]:
@@ -218,6 +225,7 @@ def read_training(data: Table, model: ModelSpec) -> Training:
     check_variety(others, transform, model.response)
     step = response.resolution or rounding_step(others.observed, model)
     codebook, covariates = learn_covariates(sheet, names, model.categorical or (), rows)
+    warn_of_informative_covariates(response, model.response, codebook, covariates)
     training = Training(
         model.response,
         replace(response, resolution=step),

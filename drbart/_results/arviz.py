@@ -10,6 +10,8 @@ import xarray as xr
 from jaxtyping import Bool, Float
 from scipy.special import softmax
 
+from drbart._errors import warn
+
 FEWEST_LOO_DRAWS = 50
 
 
@@ -41,6 +43,16 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """The groups as an `InferenceData` before ArviZ 1.0, and a `DataTree` since."""
     tree = xr.DataTree.from_dict(dict(groups))
     return _arviz().from_datatree(tree) if _is_old() else tree
+
+
+def warn_of_ties_in_old_arviz() -> None:
+    """Since version 1.0, ArviZ draws the PIT of a count or an atom within its jump."""
+    if _is_old():
+        warn(
+            "Before version 1.0, ArviZ's loo_pit, plot_loo_pit and plot_bpv are wrong for counts "
+            "and atoms. To check this fit's calibration, use drbart.plots.pit or a newer ArviZ.",
+            UserWarning,
+        )
 
 
 def rhat_and_ess(draws: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

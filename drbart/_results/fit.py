@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from drbart._data.new_rows import open_new_table
-from drbart._data.response import known_rows, read_response
+from drbart._data.response import Response, known_rows, read_response
 from drbart._data.training import Training
 from drbart._data.weights import read_weights
 from drbart._errors import (
@@ -27,8 +27,14 @@ from drbart._errors import (
     whole_number,
 )
 from drbart._files import PathLike
-from drbart._results.arviz import inference_data
-from drbart._results.idata import data_groups, is_large, log_likelihood, posterior_predictive
+from drbart._results.arviz import inference_data, warn_of_ties_in_old_arviz
+from drbart._results.idata import (
+    completed_data,
+    data_groups,
+    is_large,
+    log_likelihood,
+    posterior_predictive,
+)
 from drbart._results.importance import importance
 from drbart._results.mixing import mixing, monitored_quantities
 from drbart._results.points import labelled, with_point_index
@@ -78,12 +84,18 @@ class Fit:
     def idata(self) -> Any:
         """The fit for ArviZ: `InferenceData` before ArviZ 1.0, a `DataTree` since.
 
+        ArviZ's checks need a value in every row. So in `observed_data`, a censored row has a
+        posterior draw from between its bounds, which are `lower` and `upper` in `constant_data`.
+
         Beyond ten million draws times rows, the log-likelihood and the posterior predictive are
         computed only when they are read.
         """
         groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
         groups.setdefault("log_likelihood", self._log_likelihood)
         groups["posterior_predictive"] = posterior_predictive(self._posterior, self._training)
+        groups["observed_data"] = completed_data(self._posterior, self._training)
+        if self._training.response.counts or self._training.response.atoms:
+            warn_of_ties_in_old_arviz()
         return inference_data(groups)
 
     def predict(self, data: Table, *, draws: int | None = None) -> Prediction:
@@ -94,7 +106,7 @@ class Fit:
                 fit's quantiles. Each of its draws is then paired with one of this fit's.
             draws: Use about this many, evenly spaced in each chain, to save time. None for all.
         """
-        return Prediction(Query.read(self._posterior, self._training, data, draws))
+        return Prediction(Query.read(self._posterior, self._training, data, draws), for_user=True)
 
     def score(self, data: Table, *, seed: int = 0) -> pd.DataFrame:
         """How well the posterior predictive distribution predicts each row's response.
@@ -114,9 +126,7 @@ class Fit:
             weighted means. Each row's own scores do not depend on its weight.
         """
         sheet, seed = open_new_table(data, self._training), checked_seed(seed)
-        response = read_response(sheet, self._model, self._censoring_in(sheet))
-        rows = known_rows(response, self._model)
-        response = replace(response[rows], resolution=self._training.response.resolution)
+        rows, response = self._responses_in(sheet)
         query = Query.read(self._posterior, self._training, sheet, rows=rows)
         return scores(query, response, seed, self._weights_in(sheet, rows))
 
@@ -188,6 +198,12 @@ class Fit:
     def _shape(self) -> tuple[int, int]:
         return self._posterior.shape
 
+    def _responses_in(self, sheet: Sheet) -> tuple[Int[np.ndarray, "row"], Response]:
+        """The positions of the table's rows that have a response or a bound, and what they have."""
+        response = read_response(sheet, self._model, self._censoring_in(sheet))
+        rows = known_rows(response, self._model)
+        return rows, replace(response[rows], resolution=self._training.response.resolution)
+
     def _censoring_in(self, sheet: Sheet) -> Censoring | None:
         """The model's censoring, or None with a warning if the table has none of its columns."""
         censoring = self._model.censoring
@@ -235,6 +251,7 @@ class FitInternals:
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
         self.training, self.posterior = fit._training, fit._posterior
+        self.responses_in = fit._responses_in
 
     @property
     def draws(self) -> int:

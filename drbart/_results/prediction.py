@@ -14,6 +14,7 @@ from drbart._distributions import blocks
 from drbart._distributions.protocol import AtPoints
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, checked_seed, probability, whole_number
+from drbart._results import follow_up
 from drbart._results.data_checks import has_runaway_moment, warn_of_runaway_tail
 from drbart._results.points import Points, labelled, point_dims, with_point_index
 from drbart._results.query import Query
@@ -30,8 +31,9 @@ class Prediction:
     and the coordinate `label` holds the index of the table.
     """
 
-    def __init__(self, query: Query) -> None:
-        self._query, self._sizes = query, query.sizes
+    def __init__(self, query: Query, *, for_user: bool = False) -> None:
+        # Only answers that reach the user warn when censoring hides them.
+        self._query, self._sizes, self._for_user = query, query.sizes, for_user
 
     def __repr__(self) -> str:
         sizes = ", ".join(f"{name}: {size}" for name, size in self._sizes.items())
@@ -39,7 +41,7 @@ class Prediction:
 
     def pooled(self) -> "Prediction":
         """The posterior predictive: at each row, the mixture of all the draws' distributions."""
-        return Prediction(replace(self._query, pooled=True))
+        return Prediction(replace(self._query, pooled=True), for_user=self._for_user)
 
     def average(self, weights: ArrayLike | None = None) -> "Prediction":
         """The distribution in the population that the rows make up. Its results have no `row`.
@@ -47,30 +49,35 @@ class Prediction:
         Args:
             weights: One for each row, by position, such as survey weights. None for equal ones.
         """
-        return Prediction(self._query.averaged(weights))
+        return Prediction(self._query.averaged(weights), for_user=self._for_user)
 
     def pdf(self, y: Points) -> xr.DataArray:
         """The density at `y`. With atoms it integrates to the probability that they leave."""
-        return self._at(labelled(y, "y"), "pdf", lambda d, points: np.exp(d.logpdf(points)))
+        return self._at_responses(y, "pdf", lambda d, points: np.exp(d.logpdf(points)))
 
     def logpdf(self, y: Points) -> xr.DataArray:
         """The log density at `y`, which stays finite far into the tails."""
-        return self._at(labelled(y, "y"), "logpdf", lambda d, points: d.logpdf(points))
+        return self._at_responses(y, "logpdf", lambda d, points: d.logpdf(points))
 
     def pmf(self, y: Points) -> xr.DataArray:
         """The probability of exactly `y`: that of a count or an atom, and zero elsewhere."""
-        return self._at(labelled(y, "y"), "pmf", lambda d, points: np.exp(d.log_pmf(points)))
+        return self._at_responses(y, "pmf", lambda d, points: np.exp(d.log_pmf(points)))
 
     def cdf(self, y: Points) -> xr.DataArray:
         """The probability of a response of at most `y`."""
-        return self._at(labelled(y, "y"), "cdf", lambda d, points: d.tails(points).below)
+        return self._at_responses(y, "cdf", lambda d, points: d.tails(points).below)
 
     def sf(self, y: Points) -> xr.DataArray:
         """The probability of a response above `y`, which stays accurate far into the tail."""
-        return self._at(labelled(y, "y"), "sf", lambda d, points: d.tails(points).above)
+        return self._at_responses(y, "sf", lambda d, points: d.tails(points).above)
 
     def quantile(self, level: Points) -> xr.DataArray:
         """The least response that has the probability `level` at or below it."""
+        quantiles = self._quantile(level)
+        self._check_follow_up("quantile", quantiles)
+        return quantiles
+
+    def _quantile(self, level: Points) -> xr.DataArray:
         levels = labelled(level, "level")
         outside = levels.values[(levels.values <= 0) | (levels.values >= 1)]
         if outside.size:
@@ -83,7 +90,9 @@ class Prediction:
     def interval(self, prob: float = 0.9) -> xr.DataArray:
         """The central interval that holds the response with probability `prob`, along `bound`."""
         tail = (1 - probability("prob", prob)) / 2
-        return self.quantile(xr.DataArray([tail, 1 - tail], {"bound": _BOUNDS})).rename("interval")
+        ends = self._quantile(xr.DataArray([tail, 1 - tail], {"bound": _BOUNDS}))
+        self._check_follow_up("end of an interval", ends)
+        return ends.rename("interval")
 
     def hdr(self, prob: float = 0.9) -> xr.DataArray:
         """The shortest set of intervals that holds the response with probability `prob`.
@@ -100,7 +109,9 @@ class Prediction:
         for at, part in parts:
             result[*at, : part.shape[2]] = part
         layout = xr.DataArray(np.zeros((pieces, 2)), {"piece": range(pieces), "bound": _BOUNDS})
-        return self._label(result, layout, "hdr")
+        regions = self._label(result, layout, "hdr")
+        self._check_follow_up("end of a region", regions.min("piece"), regions.max("piece"))
+        return regions
 
     def quantile_effect(
         self, baseline: "Prediction", level: Points, *, percent: bool = False
@@ -125,7 +136,9 @@ class Prediction:
                 f"The prediction has {len(own.index):,} rows and its baseline has "
                 f"{len(other.index):,}. Give both the same number, or one of them a single row."
             )
-        after, before = self.quantile(level), baseline.quantile(level)
+        after, before = self._quantile(level), baseline._quantile(level)
+        if not self._check_follow_up("quantile", after):
+            baseline._check_follow_up("quantile", before)
         if before.sizes.get("row") == 1:
             before = before.isel(row=0, drop=True) if "row" in after.dims else before
         elif after.sizes.get("row") == 1 and "row" in before.dims:
@@ -185,8 +198,26 @@ class Prediction:
     def _moment(self, which: int, name: str) -> xr.DataArray:
         """The mean if `which` is 0, or the standard deviation if it is 1."""
         result = self._at(xr.DataArray(0.0), name, lambda d, _: d.moments()[which][..., None])
-        if result.size and has_runaway_moment(self._query, which, result.values):
+        if not result.size or (
+            self._for_user and follow_up.check_moment(self._query, which, result.values)
+        ):
+            return result
+        if has_runaway_moment(self._query, which, result.values):
             warn_of_runaway_tail(("mean", "standard deviation")[which], self._query.training)
+        return result
+
+    def _check_follow_up(self, what: str, *answers: xr.DataArray) -> bool:
+        """Warn of answers that censoring hides, and return whether there was a warning."""
+        return self._for_user and follow_up.check_answers(self._query.training, what, *answers)
+
+    def _at_responses(
+        self, y: Points, name: str, compute: Callable[[Transformed, AtPoints], AtPoints]
+    ) -> xr.DataArray:
+        """As `_at`, for values of the response, with a warning if censoring hides any of them."""
+        points = labelled(y, "y")
+        result = self._at(points, name, compute)
+        if self._for_user:
+            follow_up.check_points(self._query.training, points.values)
         return result
 
     def _at(

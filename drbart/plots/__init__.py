@@ -3,5 +3,16 @@
 from drbart.plots._checks import importance, pit
 from drbart.plots._curves import cdf, density, effect
 from drbart.plots._slices import heatmap, quantiles, ridges
+from drbart.plots._survival import survival
 
-__all__ = ["cdf", "density", "effect", "heatmap", "importance", "pit", "quantiles", "ridges"]
+__all__ = [
+    "cdf",
+    "density",
+    "effect",
+    "heatmap",
+    "importance",
+    "pit",
+    "quantiles",
+    "ridges",
+    "survival",
+]
