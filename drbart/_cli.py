@@ -64,6 +64,13 @@ def fit(
     resolution: Annotated[
         str | None, _setting("The response's rounding, or none.  [default: auto]")
     ] = None,
+    support: Annotated[str | None, _setting("counts, for a response of 0, 1, 2, ...")] = None,
+    atoms: Annotated[
+        str | None, _setting("Exact point masses, such as 0,1, or none.  [default: auto]")
+    ] = None,
+    event: Annotated[
+        str | None, _setting("A column that is 1 or true, or where censored 0 or false.")
+    ] = None,
     lower: Annotated[str | None, _setting("A column of censored rows' lower bounds.")] = None,
     upper: Annotated[str | None, _setting("A column of censored rows' upper bounds.")] = None,
     weights: Annotated[str | None, _setting("A column of survey weights.")] = None,
@@ -78,6 +85,7 @@ def fit(
     ] = None,
 ) -> None:
     """Fit a model to a table, and save the fit."""
+    censoring = {"event": event, "lower": lower, "upper": upper}
     given = {
         "response": response,
         "covariates": _by_commas(covariates),
@@ -85,7 +93,9 @@ def fit(
         "transform": transform,
         "bounds": _by_commas(bounds),
         "resolution": resolution,
-        "censoring": {"lower": lower, "upper": upper} if lower or upper else None,
+        "support": support,
+        "atoms": atoms,
+        "censoring": censoring if any(censoring.values()) else None,
         "weights": weights,
     }
     model = _model(files, {name: value for name, value in given.items() if value is not None})
@@ -129,8 +139,14 @@ def predict(
         ) from None
     if output is not None:
         _check_output(output, [fit, data])
-    table = load(fit).predict(data, draws=draws).pooled().quantile(levels).to_pandas()
-    text = table.to_csv(header=[f"q{level}" for level in levels], index=False, lineterminator="\n")
+    loaded = load(fit)
+    table = loaded.predict(data, draws=draws).pooled().quantile(levels).to_pandas()
+    text = table.to_csv(
+        header=[f"q{level}" for level in levels],
+        index=False,
+        lineterminator="\n",
+        float_format="%.0f" if loaded.model.support == "counts" else None,
+    )
     if output is None:
         _print(text)
     else:
@@ -219,9 +235,24 @@ def _model(files: list[Path], settings: dict[str, Any]) -> "Model":
             "--response, any other settings and a table (drbart fit --response wage data.csv -o "
             "fit.nc)."
         )
-    if settings.get("resolution", "").lower() == "none":
-        settings["resolution"] = None
+    for name in "resolution", "support":
+        if settings.get(name, "").lower() == "none":
+            settings[name] = None
+    if "atoms" in settings:
+        settings["atoms"] = _atoms(settings["atoms"])
     return DRBART(**settings)
+
+
+def _atoms(text: str) -> str | list[float]:
+    word = text.strip().lower()
+    if word in ("auto", "none"):
+        return word if word == "auto" else []
+    try:
+        return [float(atom) for atom in text.split(",")]
+    except ValueError:
+        raise InputError(
+            f"--atoms takes auto, none, or numbers and commas, such as 0,1, not {text!r}."
+        ) from None
 
 
 def _check_output(output: Path, inputs: list[Path]) -> None:

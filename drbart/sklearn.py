@@ -44,6 +44,7 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         categorical: Features to treat as unordered categories, by name or by position.
         response_transform: `DRBART`'s `transform`, a name that scikit-learn keeps for a method.
         resolution: As for `DRBART`; "preset" leaves it to the preset.
+        atoms: Likewise. None is no atoms.
         random_state: The seed, a `RandomState` to draw it from, or None for NumPy's global one.
 
     Attributes:
@@ -52,6 +53,10 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         feature_names_in_: Their names, if `X` was a data frame with names. Otherwise `fit_` calls
             them x0, x1 and so on.
     """
+
+    # An estimator that was pickled before these parameters existed finds their defaults here.
+    support: Literal["counts"] | None = None
+    atoms: Literal["preset", "auto"] | Sequence[float] | None = "preset"
 
     def __init__(
         self,
@@ -63,6 +68,8 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         response_transform: Literal["log", "asinh", "logit"] | None = None,
         bounds: tuple[float, float] | None = None,
         resolution: Literal["preset", "auto"] | float | None = "preset",
+        support: Literal["counts"] | None = None,
+        atoms: Literal["preset", "auto"] | Sequence[float] | None = "preset",
         max_cuts: int | None = None,
         num_warmup: int | None = None,
         num_samples: int | None = None,
@@ -78,6 +85,8 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self.response_transform = response_transform
         self.bounds = bounds
         self.resolution = resolution
+        self.support = support
+        self.atoms = atoms
         self.max_cuts = max_cuts
         self.num_warmup = num_warmup
         self.num_samples = num_samples
@@ -165,12 +174,14 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             "categorical": _named(self.categorical, names),
             "transform": self.response_transform,
             "bounds": self.bounds,
+            "support": self.support,
             "max_cuts": self.max_cuts,
             "weights": weights,
         }
         settings = {name: value for name, value in settings.items() if value is not None}
-        if self.resolution != "preset":
-            settings["resolution"] = self.resolution
+        for name, value in ("resolution", self.resolution), ("atoms", self.atoms):
+            if not (isinstance(value, str) and value == "preset"):
+                settings[name] = value
         return DRBART(response=response, covariates=tuple(names), **settings)
 
     def _seed(self) -> int:

@@ -9,7 +9,8 @@ import pytest
 from matplotlib.image import imread
 
 import drbart as db
-from drbart import _cli
+from drbart import _cli, _model
+from tests.known import known_fit, normal
 
 SHORT = "--num-warmup 300 --num-samples 500 --thinning 10 --num-chains 2"
 
@@ -49,6 +50,12 @@ def test_fit_then_predict_gives_what_python_gives(drbart, fit, data, model):
         ("--transform logit --bounds 0,100", {"transform": "logit", "bounds": (0, 100)}),
         ("--resolution 0.5 --weights w", {"resolution": 0.5, "weights": "w"}),
         ("--resolution none", {"resolution": None}),
+        ("--support counts", {"support": "counts"}),
+        ("--atoms 0,1", {"atoms": [0, 1]}),
+        ("--atoms -9,-0.5", {"atoms": [-9, -0.5]}),
+        ("--atoms auto", {"atoms": "auto"}),
+        ("--atoms None", {"atoms": None}),
+        ("--event died", {"censoring": db.Censoring(event="died")}),
         ("--lower a --upper b", {"censoring": db.Censoring(lower="a", upper="b")}),
     ],
 )
@@ -57,6 +64,14 @@ def test_flags_declare_the_same_model_as_python(drbart, fit, monkeypatch, flags,
     monkeypatch.setattr(db.DRBART, "fit", lambda model, *_, **__: fitted.append(model) or fit)
     assert drbart(f"fit --response y {flags} data.csv -o fit.nc")[0] == 0
     assert fitted == [db.DRBART(response="y", **settings)]
+
+
+def test_the_quantiles_of_counts_are_written_as_whole_numbers(drbart, monkeypatch):
+    table = {"x": np.arange(20), "y": np.arange(20)}
+    fit = known_fit(table, lambda _, x: normal(x, 0.01), support="counts")
+    monkeypatch.setattr(_model, "load", lambda _: fit)
+    Path("new.csv").write_text("x\n0\n3\n")
+    assert drbart("predict fit.nc new.csv --quantiles 0.5")[:2] == (0, "q0.5\n1\n20\n")
 
 
 def test_a_warning_is_one_line_and_stays_out_of_the_csv(drbart, fit):
@@ -84,6 +99,14 @@ def test_a_warning_is_one_line_and_stays_out_of_the_csv(drbart, fit):
         ("fit model.yaml data.csv -o fit.nc --num-chains 0", "num_chains must be"),
         ("fit --response y --transform log data.csv -o fit.nc", "zero or negative"),
         ("fit --response y --resolution fine data.csv -o fit.nc", "should be 'auto', a number"),
+        ("fit --response y --atoms zero data.csv -o fit.nc", "--atoms takes auto, none, or"),
+        ("fit --response y --atoms 0,nan data.csv -o fit.nc", "a list of numbers"),
+        ("fit --response y --support count data.csv -o fit.nc", "should be 'counts'"),
+        ("fit --response y --support counts data.csv -o fit.nc", "not a whole number"),
+        ("fit --response y --support counts --atoms 0 data.csv -o fit.nc", "leave out 'atoms'"),
+        ("fit --response y --event x data.csv -o fit.nc", "not true, false, 0 or 1"),
+        ("fit --response y --event x --lower a data.csv -o fit.nc", "and not both"),
+        ("fit model.yaml --atoms none data.csv -o fit.nc", "either a model file and a table"),
         ("fit model.yaml --weights x data.csv -o fit.nc", "either a model file and a table"),
         ("fit model.yaml data.csv -o fit.nc --num-samples 1000000000", "Raise thinning"),
         ("predict data.csv data.csv", "damaged, or is not a saved fit"),

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import drbart as db
+from drbart._report.sections import sections
 from drbart._report.verdicts import on_calibration, on_convergence
 from drbart._results.calibration import calibration
 from tests.known import known_fit, normal
@@ -75,3 +76,33 @@ def test_a_fit_of_one_draw_and_no_covariate_still_gets_a_report(tmp_path):
     db.report(known_fit(PLAIN, lambda _: normal(0, 1), shape=(1, 1)), tmp_path / "report.html")
     texts = Page((tmp_path / "report.html").read_text("utf-8")).texts
     assert {"The chains are too short to judge.", "Calibration cannot be judged."} < set(texts)
+
+
+ZEROS = PLAIN.assign(y=np.where(np.arange(400) % 4, np.exp(PLAIN.y), 0))
+
+
+def test_a_report_sets_the_share_of_an_atom_beside_the_observed_one(tmp_path):
+    settings = {"atoms": [0], "transform": "log", "shares": lambda k: [0.26 + NOISE[k] / 10]}
+    fit = known_fit(ZEROS, lambda k: normal(NOISE[k], 1), shape=(2, 100), **settings)
+    db.report(fit, tmp_path / "report.html")
+    texts = Page((tmp_path / "report.html").read_text("utf-8")).texts
+    assert {"Predictions are calibrated.", "continuous, with a point mass at 0"} < set(texts)
+    low, high = 0.26 + np.quantile(NOISE[:200], [0.025, 0.975]) / 10
+    line = ["0", "25.0%", "26.0%", f"{low:.1%} to {high:.1%}"]
+    assert texts[texts.index("95% interval") + 1 :][:4] == line
+
+
+@pytest.mark.parametrize(
+    ("settings", "observed"),
+    [
+        ({}, "20.0%"),
+        ({"weights": "w"}, "42.9%"),
+        ({"censoring": db.Censoring(upper="most")}, "20.0% to 40.0%"),
+    ],
+)
+def test_the_observed_share_of_zeros_follows_weights_and_censoring(settings, observed):
+    y = np.arange(100) % 5
+    table = {"y": y, "w": np.where(y, 1, 3), "most": np.where(y == 1, 2, np.nan)}
+    fit = known_fit(table, lambda _: normal(3, 0.1), support="counts", covariates=[], **settings)
+    section = next(sections(fit, None))
+    assert (section.title, section.table[1][:3]) == ("Zeros", ["0", observed, "0.0%"])

@@ -1,6 +1,7 @@
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from sklearn.utils.estimator_checks import estimator_checks_generator, parametri
 import drbart as db
 from drbart._data.training import read_training
 from drbart.sklearn import DRBARTRegressor
+from tests.known import known_fit, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 
@@ -116,6 +118,59 @@ def test_settings_reach_the_model(unsampled):
         assert small(**settings).fit(rows, Y).fit_[0].resolution is None
     drawn = small(random_state=np.random.RandomState(0))
     assert drawn.fit(rows, Y).fit_[2]["seed"] != drawn.fit(rows, Y).fit_[2]["seed"]
+
+
+COUNTS = rng.poisson(2, 200)
+ZEROS = np.where(np.arange(200) % 3, rng.lognormal(size=200), 0)
+
+
+@pytest.mark.parametrize(
+    ("settings", "atoms"),
+    [
+        ({}, (0,)),
+        ({"preset": "paper"}, ()),
+        ({"preset": "paper", "atoms": "auto"}, (0,)),
+        ({"atoms": None}, ()),
+        ({"atoms": np.array([ZEROS[1], 0])}, (0, ZEROS[1])),
+    ],
+)
+def test_atoms_follow_the_preset_unless_they_are_given(unsampled, settings, atoms):
+    assert clone(small(**settings)).fit(X, ZEROS).fit_[1].response.atoms == atoms
+
+
+@pytest.mark.parametrize("remedy", [{"support": "counts"}, {"resolution": 1}])
+def test_the_warning_about_counts_can_be_followed(unsampled, remedy):
+    with pytest.warns(db.DataWarning, match="looks like counts"):
+        small().fit(X, COUNTS)
+    with warnings.catch_warnings(action="error", category=db.DataWarning):
+        assert small(**remedy).fit(X, COUNTS).fit_[1].response.counts == ("support" in remedy)
+
+
+@pytest.mark.parametrize(
+    ("settings", "y", "mean", "lowest"),
+    [
+        ({"support": "counts"}, COUNTS, 5, 5),
+        ({"atoms": [0], "response_transform": "log"}, ZEROS, 5.2 * np.mean(ZEROS > 0), 0),
+    ],
+)
+def test_predictions_respect_the_support(monkeypatch, settings, y, mean, lowest):
+    def fit(model, data, **_):
+        own = model.model_dump(include={"support", "atoms", "transform"})
+        return known_fit(data, lambda *_: normal(np.log(5.2), 0.001), **own)
+
+    monkeypatch.setattr(db.DRBART, "fit", fit)
+    features = np.arange(200.0)[:, None]
+    regressor = small(**settings).fit(features, y)
+    assert_allclose(regressor.predict(features[:3]), mean, rtol=1e-4)
+    assert_array_equal(regressor.predict_quantiles(features[:3], 0.1), lowest)
+    expected = 1 - np.mean((y[:8] - mean) ** 2) / y[:8].var()
+    assert regressor.score(features[:8], y[:8]) == pytest.approx(expected, rel=1e-3)
+
+
+def test_an_estimator_pickled_before_it_had_a_support_takes_the_defaults():
+    old = small()
+    del old.support, old.atoms
+    assert clone(pickle.loads(pickle.dumps(old))).get_params() == small().get_params()
 
 
 @pytest.mark.parametrize(

@@ -36,13 +36,17 @@ def write_report(
     """Write the page of `report`, with the sections `first` before the usual ones."""
     check_writable(path)
     internals = FitInternals(fit)
+    response = internals.training.response
     judged = data is not None or internals.draws >= FEWEST_LOO_DRAWS
     found = calibration(fit, data) if judged else None
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     template = environment.from_string((files(__name__) / "page.html").read_text("utf-8"))
     page = template.render(
         response=fit.model.response,
-        verdicts=[on_convergence(fit), on_calibration(found)],
+        verdicts=[
+            on_convergence(fit),
+            on_calibration(found, response.counts or bool(response.atoms)),
+        ],
         facts=internals.facts,
         sections=[*first, *sections(fit, found)],
         formula=fit.model._formula(),

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from drbart import plots
+from drbart._results.band import band
 from drbart._results.calibration import Calibration
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.prediction import Prediction, query_of
@@ -22,6 +23,9 @@ from drbart.plots._rows import Slice, describe_value
 from drbart.plots._style import axes_for
 
 _MOST_COVARIATES = 3
+_MOST_ROWS, _DRAWS = 10_000, 200
+"""How many rows and draws the fitted share of a point mass is computed from."""
+
 _LEVELS = np.linspace(0.05, 0.95, 19)
 # The SVG keeps its text as text, so that the browser can draw it in any alphabet.
 _SETTINGS: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "drbart", "text.usetex": False}
@@ -38,10 +42,12 @@ class Section(NamedTuple):
     title: str
     text: str
     pictures: list[Picture]
+    table: Sequence[Sequence[str]] = ()
+    """The headings of a table, and then its lines."""
 
 
 def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
-    """Calibration, the covariates' importance, and a section for each of the most important."""
+    """Checks of the fit, the covariates' importance, and a section for each important one."""
     response = fit.model.response
     if found is not None:
         draw = partial(_calibration, found, response)
@@ -49,6 +55,8 @@ def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
         text += " U means that predictions are too narrow, a hump too wide, and a slope biased."
         yield Section("Calibration", text, [_picture("A histogram of PIT values", draw)])
     internals = FitInternals(fit)
+    if internals.training.response.counts or internals.training.response.atoms:
+        yield _point_masses(internals)
     used = [
         covariate.name for covariate in internals.training.codebook if covariate.kind != "unused"
     ]
@@ -87,9 +95,37 @@ def _calibration(found: Calibration, response: str, ax: Axes) -> None:
     draw_calibration(found, response, axes_for(ax))
 
 
+def _point_masses(fit: FitInternals) -> Section:
+    """The share of the training rows at each atom, or at a count of zero, beside the fit's."""
+    training = fit.training
+    rows = np.random.default_rng(0).permutation(len(training))[:_MOST_ROWS]
+    response, weights = training.response[rows], training.weights
+    weights = None if weights is None else weights[rows]
+    values = response.atoms or (0.0,)
+    seen = ~response.censored[:, None] & (response.lower[:, None] == values)
+    possible = response.lower[:, None] <= 0 if response.counts else response.allowed_atoms
+    least, most = (np.average(at, 0, weights) for at in (seen, possible))
+    average = Prediction(fit.query(training.covariates[rows], _DRAWS)).average(weights)
+    fitted = band(average.pmf(values)).to_dataframe()
+    table = [[training.response_name, "observed", "fitted", "95% interval"]]
+    for value, low, high, own in zip(values, least, most, fitted.itertuples(), strict=True):
+        observed = f"{low:.1%}" + f" to {high:.1%}" * bool(high > low)
+        interval = f"{own.lower:.1%} to {own.upper:.1%}"
+        table.append([f"{value:.15g}", observed, f"{own.estimate:.1%}", interval])
+    which = "the" if len(rows) == len(training) else f"{len(rows):,} random"
+    text = f"The {'weighted ' * (weights is not None)}share of {which} training rows at exactly "
+    text += "this value" if len(values) == 1 else "each value"
+    text += ", beside the probability that the fit gives it, averaged over the same rows."
+    text += " Some censored rows may be there too, so the observed share is a range." * bool(
+        (most > least).any()
+    )
+    return Section("Zeros" if response.counts else "Point masses", text, [], table)
+
+
 def _curves(prediction: Prediction) -> list[Picture]:
+    kind = "Probabilities" if query_of(prediction).training.response.counts else "Densities"
     return [
-        _picture("Densities with bands", partial(plots.density, prediction)),
+        _picture(f"{kind} with bands", partial(plots.density, prediction)),
         _picture("Distribution functions with bands", partial(plots.cdf, prediction)),
     ]
 
@@ -100,7 +136,7 @@ def _along(fit: Fit, name: str) -> list[Picture]:
     pictures = [
         _picture(f"Quantiles along {name}", partial(plots.quantiles, fit, name)),
         _picture(
-            f"Densities along {name}",
+            f"{'Probabilities' if fit.model.support == 'counts' else 'Densities'} along {name}",
             partial(plots.ridges if along.discrete else plots.heatmap, fit, name),
         ),
     ]

@@ -41,7 +41,8 @@ def on_convergence(fit: Fit) -> Verdict:
     return Verdict("bad", "The chains have not converged.", f"{figures} {caution} {longer}")
 
 
-def on_calibration(found: Calibration | None) -> Verdict:
+def on_calibration(found: Calibration | None, jumps: bool = False) -> Verdict:
+    """`jumps` says whether the distribution functions have any, as with atoms or counts."""
     unknown, remedy = "Calibration cannot be judged.", "Give held-out rows as data= or --data."
     if found is None:
         return Verdict("unknown", unknown, f"There are too few draws to leave rows out. {remedy}")
@@ -51,6 +52,7 @@ def on_calibration(found: Calibration | None) -> Verdict:
         reason = f"{found.unreliable:.0%} of the rows sway the fit too much to be left out of it."
         return Verdict("unknown", unknown, f"{reason} {remedy}")
     rows = "On held-out rows" if found.held_out else "With each row left out in turn"
+    rows += ", and each point mass shared out evenly over the levels that it spans" * jumps
     figures = (
         f"{rows}, 50% intervals hold {found.coverage(0.5):.0%} of the responses and 90% intervals "
         f"hold {found.coverage(0.9):.0%}. No quantile's level is off by more than "

@@ -1,8 +1,8 @@
-"""Choosing the rows and responses to draw at, and naming them."""
+"""Choosing the rows to draw at, and naming them."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -17,8 +17,8 @@ from drbart._results.prediction import Prediction, query_of
 from drbart._results.query import Query
 from drbart.plots._style import expect
 
-_DRAWS, _ROUGH_DRAWS = 400, 64
-"""How many posterior draws a slice is plotted from, and how many suffice to choose a grid."""
+_DRAWS = 400
+"""How many posterior draws a slice is plotted from."""
 
 _MOST_LEVELS = 12
 _MOST_NAMED = 3
@@ -26,18 +26,6 @@ _MOST_NAMED = 3
 
 _NEAR = 0.05
 """How far a row may be from a given number, as a share of the range of the middle 90% of rows."""
-
-
-def response_grid(prediction: Prediction, points: int = 200) -> Float[np.ndarray, "point"]:
-    """An even grid of y over nearly all the probability of every row, short of very long tails."""
-    query = query_of(prediction)
-    if not query.covariates.varying:
-        query = replace(query, shape=(1, min(_ROUGH_DRAWS, math.prod(query.shape))))
-    levels = Prediction(query).pooled().quantile([0.002, 0.05, 0.95, 0.998]).values
-    lowest, low = levels.reshape(-1, 4).min(0)[:2]
-    high, highest = levels.reshape(-1, 4).max(0)[2:]
-    reach = high - low
-    return np.linspace(max(lowest, low - reach), min(highest, high + reach), points)
 
 
 def describe_value(covariate: Covariate, value: float) -> str:

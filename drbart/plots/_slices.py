@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
@@ -13,14 +14,15 @@ from drbart._errors import InputError, probability, whole_number
 from drbart._results.band import band
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.points import labelled
-from drbart.plots._rows import Slice, response_grid
+from drbart.plots._grids import CountGroups, Grid
+from drbart.plots._masses import make_room, outline, whole_ticks, write_probability
+from drbart.plots._rows import Slice
 from drbart.plots._style import (
     COLOURS,
     GREY,
     MOST_CURVES,
     axes_for,
     caption,
-    curve,
     legend,
     next_style,
     plain,
@@ -28,6 +30,10 @@ from drbart.plots._style import (
 
 _POINTS = 64
 _MOST_DOTS = 3000
+_MOST_COUNTS = 80
+
+_STRIP = 0.05
+"""The thickness of an atom's strip in a heat map, as a share of the range that is shown."""
 
 
 def quantiles(
@@ -41,6 +47,9 @@ def quantiles(
     ax: Axes | None = None,
 ) -> Axes:
     """Quantile curves along a covariate, with pointwise bands.
+
+    With atoms or counts a curve is the posterior median, and not the mean, so that it stays on
+    the support.
 
     Args:
         fit: A fit of any family of models.
@@ -58,15 +67,24 @@ def quantiles(
     if not 1 <= len(levels) <= MOST_CURVES:
         raise InputError(f"Give 1 to {MOST_CURVES} levels, or use plots.heatmap.")
     values, ax = along.prediction.quantile(levels), axes_for(ax)
-    x = along.place(along.values)
-    for level in levels:
-        own, label = values.sel(level=level), f"{100 * level:g}%"
+    x, response = along.place(along.values), FitInternals(fit).training.response
+    jumps = response.counts or bool(response.atoms)
+    # Quantiles can then coincide, so their marks differ in length.
+    lengths = np.linspace(36, 16, len(levels)) if jumps else np.full(len(levels), 22)
+    for level, length in zip(levels, lengths, strict=True):
+        own, label, style = values.sel(level=level), f"{100 * level:g}%", next_style(ax)
+        limits, colour = band(own, prob), style["color"]
+        middle = limits.estimate
+        if jumps:
+            middle = own.quantile(0.5, ("chain", "draw"), method="lower")
         if along.discrete:
-            limits, colour = band(own, prob), next_style(ax)["color"]
             ax.vlines(x, limits.lower, limits.upper, colour, lw=7, alpha=0.35)
-            ax.plot(x, limits.estimate, "_", color=colour, ms=22, mew=2, label=label, gid="curve")
+            ax.plot(x, middle, "_", color=colour, ms=length, mew=2, label=label, gid="curve")
         else:
-            curve(ax, x, own, prob, label)
+            step, joins = ("mid", "steps-mid") if response.counts else (None, "default")
+            fill: dict[str, Any] = {"color": colour, "alpha": 0.18, "lw": 0, "step": step}
+            ax.fill_between(x, limits.lower, limits.upper, **fill)
+            ax.plot(x, middle, label=label, gid="curve", drawstyle=joins, **style)
     if dots:
         _dots(ax, fit, along)
     legend(ax, title="quantile", loc="center left", bbox_to_anchor=(1, 0.5))
@@ -80,15 +98,22 @@ def heatmap(
     at: Mapping[str, Any] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The predictive density as colour, along a covariate. The arguments are as in `quantiles`."""
+    """The predictive density as colour, along a covariate. The arguments are as in `quantiles`.
+
+    For counts the colour is a probability. An atom is a strip, with a scale of its own.
+    """
     along = Slice.of(fit, covariate, at, _POINTS)
-    grid, ax = response_grid(along.prediction, 128), axes_for(ax)
-    heights = along.prediction.pooled().pdf(grid).values.T
-    # On a square-root scale, one sharp peak does not wash out the rest.
-    colours: dict[str, Any] = {"cmap": "Blues", "norm": PowerNorm(0.5, vmin=0), "rasterized": True}
-    mesh = ax.pcolormesh(along.place(along.values), grid, heights, shading="nearest", **colours)
-    ax.figure.colorbar(mesh, ax=ax, label="density").outline.set_visible(False)
-    return _label(ax, fit, along)
+    x, pooled, ax = along.place(along.values), along.prediction.pooled(), axes_for(ax)
+    if FitInternals(fit).training.response.counts:
+        groups = CountGroups.of(along.prediction, None, _MOST_COUNTS)
+        middles = groups.first + (groups.width - 1) / 2
+        _shade(ax, x, middles, groups.probabilities(pooled).values.T, "probability")
+        return _label(ax, fit, along, groups.note)
+    grid = Grid.of(along.prediction, size=128)
+    _shade(ax, x, grid.points, pooled.pdf(grid.points).values.T, "density")
+    if len(grid.atoms):
+        _strips(ax, x, grid, pooled.pmf(grid.atoms).values.T)
+    return _label(ax, fit, along, grid.note)
 
 
 def ridges(
@@ -101,19 +126,58 @@ def ridges(
 ) -> Axes:
     """Predictive densities on one scale, stacked at up to `count` values of a covariate.
 
-    The other arguments are as in `quantiles`.
+    Counts are bars, and an atom is a stem with its probability written beside it. The other
+    arguments are as in `quantiles`.
     """
     along = Slice.of(fit, covariate, at, whole_number("count", count, 2, 50))
-    grid, ax = response_grid(along.prediction), axes_for(ax)
-    heights = along.prediction.pooled().pdf(grid).values
-    for base, ridge in reversed(list(enumerate(1.9 * heights / heights.max()))):
-        ax.fill_between(grid, base, base + ridge, color="#bcd9ea", alpha=0.9, lw=0, zorder=2)
-        ax.plot(grid, base + ridge, color=COLOURS[0], lw=1, zorder=2)
+    pooled, ax = along.prediction.pooled(), axes_for(ax)
+    if FitInternals(fit).training.response.counts:
+        groups = CountGroups.of(along.prediction, None, _MOST_COUNTS)
+        grid = Grid(outline(groups.edges), np.zeros(0), groups.note)
+        # Bars that overlapped would hide one another, since most rows peak at the same count.
+        heights, tallest = groups.probabilities(pooled).values.repeat(2, -1), 0.9
+        whole_ticks(ax.xaxis)
+    else:
+        grid = Grid.of(along.prediction)
+        heights, tallest = pooled.pdf(grid.points).values, 1.9
+    for base, ridge in reversed(list(enumerate(tallest * heights / heights.max()))):
+        ax.fill_between(grid.points, base, base + ridge, color="#bcd9ea", alpha=0.9, lw=0, zorder=2)
+        ax.plot(grid.points, base + ridge, color=COLOURS[0], lw=1, zorder=2)
+    for (base, k), chance in np.ndenumerate(pooled.pmf(grid.atoms).values):
+        atom, top = grid.atoms[k], base + 0.9 * chance
+        stem: dict[str, Any] = {"color": COLOURS[1], "ms": 4, "markevery": [1], "gid": "stem"}
+        ax.plot([atom, atom], [base, top], "o-", zorder=3, **stem)
+        write_probability(ax, (atom, top), chance, grid.sides[k], COLOURS[1])
     ax.set_yticks(range(len(heights)), [plain(name, 24) for name in along.names])
     ax.set(xlabel=plain(fit.model.response), ylabel=plain(along.covariate.name))
     ax.margins(x=0)
-    caption(ax, plain(along.note, 80))
+    if len(grid.atoms):
+        make_room(ax, grid, 4, written=True)
+    notes = "● probability of a point mass" * bool(len(grid.atoms)), grid.note, along.note
+    caption(ax, plain("; ".join(filter(None, notes)), 80))
     return ax
+
+
+def _shade(
+    ax: Axes, x: Any, y: Float[np.ndarray, "y"], heights: Float[np.ndarray, "y x"], label: str
+) -> None:
+    # On a square-root scale, one sharp peak does not wash out the rest.
+    colours: dict[str, Any] = {"cmap": "Blues", "norm": PowerNorm(0.5, vmin=0), "rasterized": True}
+    mesh = ax.pcolormesh(x, y, heights, shading="nearest", **colours)
+    ax.figure.colorbar(mesh, ax=ax, label=label).outline.set_visible(False)
+
+
+def _strips(ax: Axes, x: Any, grid: Grid, chances: Float[np.ndarray, "atom x"]) -> None:
+    """Draw each atom's probability as a strip, which at an end lies beside the density."""
+    thickness = _STRIP * np.ptp(grid.points)
+    colours: dict[str, Any] = {"cmap": "Oranges", "vmin": 0, "vmax": chances.max()}
+    for atom, own in zip(grid.atoms, chances, strict=True):
+        outward = int(atom >= grid.points[-1]) - int(atom <= grid.points[0])
+        halves = atom + thickness * (outward / 2 + np.array([-0.25, 0.25]))
+        mesh = ax.pcolormesh(x, halves, [own, own], shading="nearest", rasterized=True, **colours)
+    below: dict[str, Any] = {"location": "bottom", "aspect": 40}
+    bar = ax.figure.colorbar(mesh, ax=ax, label="probability of a point mass", **below)
+    bar.outline.set_visible(False)
 
 
 def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
@@ -121,21 +185,27 @@ def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
     response, rng = FitInternals(fit).training.response, np.random.default_rng(0)
     rows = rng.permutation(np.flatnonzero(along.matching & ~response.censored))[:_MOST_DOTS]
     (low, high), x, y = ax.dataLim.intervaly, along.observed[rows], response.lower[rows]
-    reach = 2 * max(high - low, np.ptp(np.quantile(y, [0.1, 0.9])) if len(y) else 0)
+    # A point mass can hold nearly all the rows, so it does not count in their spread.
+    spread = y[~np.isin(y, (0,) if response.counts else response.atoms)]
+    reach = 2 * max(high - low, np.ptp(np.quantile(spread, [0.1, 0.9])) if len(spread) else 0)
+    reach = max(reach, 3 * response.counts)
     shown = (
         (y >= low - reach) & (y <= high + reach) & (x >= along.values[0]) & (x <= along.values[-1])
     )
     x = along.place(x[shown])
     if along.discrete:
         x = x + rng.uniform(-0.25, 0.25, len(x))
+    y = y[shown] + rng.uniform(-0.2, 0.2, len(x)) if response.counts else y[shown]
     alpha = float(np.clip(200 / max(len(x), 1), 0.15, 0.5))
-    ax.scatter(x, y[shown], s=7, color=GREY, alpha=alpha, lw=0, zorder=0, rasterized=True)
+    ax.scatter(x, y, s=7, color=GREY, alpha=alpha, lw=0, zorder=0, rasterized=True)
 
 
 def _label(ax: Axes, fit: Fit, along: Slice, *notes: str) -> Axes:
     """Label the axes and their ticks, and write the notes as a caption."""
     unit = " (seconds)" * (along.covariate.kind == "duration")
     ax.set(xlabel=plain(along.covariate.name) + unit, ylabel=plain(fit.model.response))
+    if fit.model.support == "counts":
+        whole_ticks(ax.yaxis)
     if along.discrete:
         names = [plain(name, 24) for name in along.names]
         crowded = len(names) * max(map(len, names)) > 48

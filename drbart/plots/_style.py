@@ -42,10 +42,19 @@ def plain(text: object, longest: int = _LONGEST) -> str:
     return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
+def curves_on(ax: Axes) -> int:
+    """How many curves the axes have. A row's bars count as one."""
+    return sum(artist.get_gid() == "curve" for artist in (*ax.lines, *ax.patches))
+
+
+def style_of(count: int) -> dict[str, Any]:
+    """The colour and dashes of a curve that has this many before it."""
+    return {"color": COLOURS[count % len(COLOURS)], "linestyle": _DASHES[count % len(_DASHES)]}
+
+
 def next_style(ax: Axes) -> dict[str, Any]:
     """The colour and dashes of the next curve, which differ from those already on the axes."""
-    count = sum(line.get_gid() == "curve" for line in ax.lines)
-    return {"color": COLOURS[count % len(COLOURS)], "linestyle": _DASHES[count % len(_DASHES)]}
+    return style_of(curves_on(ax))
 
 
 def curve(
