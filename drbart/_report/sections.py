@@ -57,6 +57,10 @@ def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
     internals = FitInternals(fit)
     if internals.training.response.counts or internals.training.response.atoms:
         yield _point_masses(internals)
+    if internals.training.response.censored.any():
+        text = "The chance that the response exceeds each value, averaged over the training rows,"
+        text += " beside the estimate that the same rows give without a model."
+        yield Section("Survival", text, [_picture("Survival curves", partial(plots.survival, fit))])
     used = [
         covariate.name for covariate in internals.training.codebook if covariate.kind != "unused"
     ]

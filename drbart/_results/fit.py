@@ -27,9 +27,9 @@ from drbart._errors import (
     whole_number,
 )
 from drbart._files import PathLike
-from drbart._results.arviz import inference_data, warn_of_ties_in_old_arviz
+from drbart._results.arviz import inference_data
+from drbart._results.completed import for_checks
 from drbart._results.idata import (
-    completed_data,
     data_groups,
     is_large,
     log_likelihood,
@@ -84,18 +84,13 @@ class Fit:
     def idata(self) -> Any:
         """The fit for ArviZ: `InferenceData` before ArviZ 1.0, a `DataTree` since.
 
-        ArviZ's checks need a value in every row. So in `observed_data`, a censored row has a
-        posterior draw from between its bounds, which are `lower` and `upper` in `constant_data`.
-
         Beyond ten million draws times rows, the log-likelihood and the posterior predictive are
         computed only when they are read.
         """
         groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
         groups.setdefault("log_likelihood", self._log_likelihood)
         groups["posterior_predictive"] = posterior_predictive(self._posterior, self._training)
-        groups["observed_data"] = completed_data(self._posterior, self._training)
-        if self._training.response.counts or self._training.response.atoms:
-            warn_of_ties_in_old_arviz()
+        groups |= for_checks(groups, self._posterior, self._training, self._model.censoring)
         return inference_data(groups)
 
     def predict(self, data: Table, *, draws: int | None = None) -> Prediction:

@@ -1,7 +1,6 @@
 """The groups of ArviZ data that every family of models has.
 
 `observed_data` and `constant_data` hold the training rows, which a saved fit is restored from.
-A file has NaN for a censored response, and `completed_data` fills those in for ArviZ's checks.
 `log_likelihood` and `posterior_predictive` have a value for every draw and training row. In a large
 fit those are computed only when they are read, and only for the draws and rows that are read.
 """
@@ -35,9 +34,6 @@ from drbart._spec.model import ModelSpec
 
 _MOST_VALUES = 10**7
 """The most draws times rows that are computed and held without being asked for."""
-
-_IMPUTING_DRAWS = 64
-"""How many posterior draws take turns at giving the censored rows a value."""
 
 _LARGEST_COUNT = 2.0**62
 """Simulated counts stop here, so that an integer can hold them."""
@@ -138,65 +134,7 @@ def log_likelihood(posterior: Posterior, training: Training) -> xr.Dataset:
 
 def posterior_predictive(posterior: Posterior, training: Training) -> xr.Dataset:
     """A new response for each draw and training row, rounded as the observed ones are."""
-    return _group(_OnDemand(posterior, training, _simulate, _response_type(training)))
-
-
-def completed_data(posterior: Posterior, training: Training) -> xr.Dataset:
-    """`observed_data` as ArviZ's checks need it, with a simulated value in each censored row.
-
-    Given its bounds, that value has the distribution that the other rows predict for it. So the PIT
-    that `az.loo_pit` finds for it is the randomised one of a censored row.
-    """
-    note = "A censored row has a posterior draw from between its bounds in constant_data."
-    attrs = {"comment": note} if training.response.censored.any() else None
-    values = xr.Variable("row", _lazy(_Completed(posterior, training)), attrs)
-    name = variable_name(training.response_name)
-    group = xr.Dataset({name: values}, {"row": np.arange(len(training))})
-    return group if attrs and is_large(posterior, training) else group.load()
-
-
-@dataclass
-class _Completed(BackendArray):
-    """The responses as an array (row) for xarray. Censored ones are drawn when they are indexed."""
-
-    posterior: Posterior
-    training: Training
-
-    @property
-    def shape(self) -> tuple[int]:
-        return (len(self.training),)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return _response_type(self.training)
-
-    def __getitem__(self, key: Any) -> Any:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._outer)
-
-    def _outer(self, key: tuple[Any]) -> Float[np.ndarray, "..."]:
-        rows, response = np.asarray(np.arange(len(self.training))[key]), self.training.response
-        values, censored = response.lower[rows.ravel()], response.censored[rows.ravel()]
-        hidden = rows.ravel()[censored]
-        parts = [self._impute(hidden[run]) for run in row_runs(_IMPUTING_DRAWS, len(hidden))]
-        values[censored] = np.concatenate([[], *parts])
-        return values.astype(self.dtype).reshape(rows.shape)
-
-    def _impute(self, rows: _Rows) -> Float[np.ndarray, "row"]:
-        """A value within each row's bounds, which depends only on the row's position."""
-        training, response = self.training, self.training.response[rows]
-        # No posterior draw has this number, so the posterior predictive does not use its stream.
-        uniform = _uniforms(np.array([math.prod(self.posterior.shape)]), rows)[0]
-
-        def impute(block: Transformed, _: slice, own: slice) -> Float[np.ndarray, "draw row 1"]:
-            start, end = np.split(block.pit_range(response[own]), 2, -1)
-            levels = np.clip(start + uniform[:, own] * (end - start), 1e-7, 1 - 1e-7)
-            return block.quantile(levels)
-
-        query = Query.at(self.posterior, training, training.covariates[rows], _IMPUTING_DRAWS)
-        each = query.evaluate(1, impute)[..., 0]
-        values = each[rows % len(each), np.arange(len(rows))]
-        return _as_recorded(values.clip(response.lower, response.upper), training)
+    return _group(_OnDemand(posterior, training, _simulate, response_type(training)))
 
 
 @dataclass
@@ -234,19 +172,19 @@ class _OnDemand(BackendArray):
         return values.reshape(chain.shape + draw.shape + row.shape)
 
 
-def _response_type(training: Training) -> np.dtype[Any]:
+def response_type(training: Training) -> np.dtype[Any]:
     """ArviZ takes a response for discrete only if its type is an integer."""
     return np.dtype(np.int64 if training.response.counts else float)
 
 
-def _lazy(source: BackendArray) -> indexing.MemoryCachedArray:
+def lazy(source: BackendArray) -> indexing.MemoryCachedArray:
     return indexing.MemoryCachedArray(indexing.LazilyIndexedArray(source))
 
 
 def _group(source: _OnDemand) -> xr.Dataset:
     coords = dict(zip(_DIMS, map(np.arange, source.shape), strict=True))
     name = variable_name(source.training.response_name)
-    group = xr.Dataset({name: xr.Variable(_DIMS, _lazy(source))}, coords)
+    group = xr.Dataset({name: xr.Variable(_DIMS, lazy(source))}, coords)
     return group if is_large(source.posterior, source.training) else group.load()
 
 
@@ -258,12 +196,12 @@ def _simulate(query: Query, rows: _Rows) -> Float[np.ndarray, "draw row"]:
     def simulate(
         block: Transformed, own_draws: slice, own_rows: slice
     ) -> Float[np.ndarray, "draw row 1"]:
-        return block.simulate(*_uniforms(query.draws[own_draws], rows[own_rows]))
+        return block.simulate(*uniforms(query.draws[own_draws], rows[own_rows]))
 
-    return _as_recorded(query.evaluate(1, simulate)[..., 0], query.training)
+    return as_recorded(query.evaluate(1, simulate)[..., 0], query.training)
 
 
-def _as_recorded(values: Float[np.ndarray, "..."], training: Training) -> Float[np.ndarray, "..."]:
+def as_recorded(values: Float[np.ndarray, "..."], training: Training) -> Float[np.ndarray, "..."]:
     """Simulated responses, rounded as the observed ones are."""
     response, transform = training.continuous.response, training.transform
     if response.counts:
@@ -276,7 +214,7 @@ def _as_recorded(values: Float[np.ndarray, "..."], training: Training) -> Float[
     return np.where(at_atom, values, rounded.clip(transform.low, transform.high))
 
 
-def _uniforms(draws: Int[np.ndarray, "draw"], rows: _Rows) -> Float[np.ndarray, "2 draw row 1"]:
+def uniforms(draws: Int[np.ndarray, "draw"], rows: _Rows) -> Float[np.ndarray, "2 draw row 1"]:
     """Two uniform variates for each draw and row, which depend on those two indices alone.
 
     So a simulated response is the same whichever selection it is read in.

@@ -62,8 +62,10 @@ def test_so_has_a_row_that_is_censored_on_the_left_or_to_an_interval():
     edges = np.array([-np.inf, 20, 50, np.inf])
     low, high = (edges[np.searchsorted(edges, DAYS) + k] for k in (-1, 0))
     settings = {"transform": "log", "censoring": db.Censoring(lower="low", upper="high")}
-    idata = known_fit({"x": X, "low": low, "high": high}, formula, SHAPE, **settings).idata
-    completed = idata.observed_data["y"].values
+    with pytest.warns(UserWarning, match=r"observed_data\['y'\] = idata.constant_data"):
+        idata = known_fit({"x": X, "low": low, "high": high}, formula, SHAPE, **settings).idata
+    assert idata.observed_data["y"].isnull().all()
+    completed = idata.observed_data["y"] = idata.constant_data["completed"]
     assert ((low < completed) & (completed < high)).all()
     assert is_uniform(loo_pit(idata, "y"))
 
@@ -125,8 +127,8 @@ def test_the_manuals_survival_check_has_kaplan_meier_even_with_ties():
 
 def counts_fit(limit=np.inf):
     counts = np.round(np.exp(X + NOISE - 1))
-    table = {"x": X, "y": counts, "least": np.where(counts >= limit, limit, np.nan)}
-    settings = {"support": "counts", "censoring": db.Censoring(lower="least")}
+    table = {"x": X, "y": np.minimum(counts, limit), "exact": counts < limit}
+    settings = {"support": "counts", "censoring": db.Censoring(event="exact")}
     return known_fit(table, lambda draw, x: formula(draw, x - 4), SHAPE, **settings)
 
 
