@@ -103,7 +103,9 @@ def test_large_counts_are_grouped_and_keep_the_scale_of_one_count(ax):
     edges, heights = plots.density(prediction, ax=ax).lines[1].get_data()
     assert len(edges) <= 160
     assert np.trapezoid(heights, edges) == pytest.approx(1, abs=0.01)
-    assert np.interp(3000, edges, heights) == pytest.approx(prediction.pmf(3000)[1], rel=0.05)
+    assert np.interp(3000, edges, heights) == pytest.approx(
+        prediction.pmf(3000)[1].item(), rel=0.05
+    )
     assert f"groups of {edges[1] - edges[0]:.0f} counts" in ax.get_title("right")
 
 

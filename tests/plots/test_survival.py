@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import drbart as db
 from drbart._data.response import Response
 from drbart._data.survival import kaplan_meier, turnbull
+from drbart._distributions.counts import THRESHOLD_CHANCES, THRESHOLDS
 from tests.known import known_fit, normal
 from tests.plots.test_plots import texts
 
@@ -149,7 +150,8 @@ def test_counts_fall_in_steps_and_a_censored_one_is_at_risk_on_its_last_day(ax):
     db.plots.survival(known_fit(table, lambda *_: normal(0, 1), **settings), ax=ax)
     ((times, curve),), ((steps, estimate),) = drawn(ax, "curve"), drawn(ax, "estimate")
     at = np.arange(0.25, table.y.max(), 0.5)
-    expected = stats.lognorm(1).sf(np.floor(at) + 0.5)
+    above = stats.lognorm(1).sf
+    expected = np.where(at < 1, above(THRESHOLDS) @ THRESHOLD_CHANCES, above(np.floor(at) + 0.5))
     np.testing.assert_allclose(np.interp(at, times, curve), expected, atol=1e-4)
     np.testing.assert_allclose(estimate[1:], scipys(table).evaluate(steps[1:]))
     assert times[-1] == table.y.max()

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import drbart as db
+from drbart._distributions.counts import THRESHOLD_CHANCES, THRESHOLDS
 from drbart._results import idata as idata_module
 from tests.known import known_fit, normal
 from tests.test_docs import EXAMPLES
@@ -126,7 +127,9 @@ def test_the_manuals_survival_check_has_kaplan_meier_even_with_ties():
 
 
 def counts_fit(limit=np.inf):
-    counts = np.round(np.exp(X + NOISE - 1))
+    unrounded = np.exp(X + NOISE - 1)
+    threshold = np.random.default_rng(1).choice(THRESHOLDS, ROWS, p=THRESHOLD_CHANCES)
+    counts = np.round(unrounded).clip(1) * (unrounded > threshold)
     table = {"x": X, "y": np.minimum(counts, limit), "exact": counts < limit}
     settings = {"support": "counts", "censoring": db.Censoring(event="exact")}
     return known_fit(table, lambda draw, x: formula(draw, x - 4), SHAPE, **settings)
@@ -160,7 +163,7 @@ def test_counts_and_atoms_have_a_randomised_pit_or_a_warning(make):
 def test_counts_have_a_rootogram(limit):
     az.plot_ppc_rootogram(counts_fit(limit).idata)
     predicted, *_, observed = (own.get_offsets()[:3] for own in plt.gca().collections)
-    edges = np.log([1e-9, 0.5, 1.5, 2.5])[:, None]
-    expected = np.diff(stats.norm.cdf(edges - X + 1).sum(1))
+    below = stats.norm.cdf(np.log([*THRESHOLDS, 1.5, 2.5])[:, None] - X + 1).sum(1)
+    expected = np.diff([0, below[:-2] @ THRESHOLD_CHANCES, *below[-2:]])
     np.testing.assert_allclose(predicted, np.stack([[0, 1, 2], expected], 1), atol=3)
     np.testing.assert_allclose(observed[:, 1], expected, atol=20)
