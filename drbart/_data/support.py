@@ -49,9 +49,9 @@ def check_support(response: Response, model: ModelSpec) -> None:
     name, observed = model.response, response.observed
     if response.atoms:
         _check_atoms(response, name)
-    elif response.counts or isinstance(model.resolution, float):
+    elif response.counts:
         return
-    elif _looks_like_counts(observed):
+    elif not isinstance(model.resolution, float) and _looks_like_counts(observed):
         warn(
             f"The response {name!r} looks like counts, but is fitted as a continuous number, so "
             "its quantiles will be fractions and its mean may be off. For counts, use DRBART with "
@@ -60,13 +60,12 @@ def check_support(response: Response, model: ModelSpec) -> None:
         )
     elif model.atoms == "auto" and len(np.unique(observed)) > _LONGEST_SCALE:
         masses = sharp_masses(observed, len(response.lower))
-        ends = [mass for mass in masses if mass in (observed.min(), observed.max())]
-        if ends and transform_of(model).log_slope(np.array(ends)).min() > -np.inf:
-            listed = ", ".join(f"{mass:.15g}" for mass in ends)
+        if masses and transform_of(model).log_slope(np.array(masses)).min() > -np.inf:
+            listed = ", ".join(f"{mass:.15g}" for mass in masses)
             warn(
-                f"Many values of {name!r} are exactly {ends[0]:g}, at an end of the data. With so "
-                "few distinct values that could be rounding, so the fit puts some probability "
-                f"beyond it. If it is a limit, add atoms=[{listed}]. If not, give atoms=None.",
+                f"Many values of {name!r} are exactly {masses[0]:g}. With so few distinct values "
+                "that could be rounding, so it is not made an atom, and the fit will blur it. If "
+                f"it is a limit or a point mass, add atoms=[{listed}]. If not, give atoms=None.",
                 DataWarning,
             )
 

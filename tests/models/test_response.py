@@ -63,16 +63,15 @@ def test_rounded_values_are_fitted_and_scored_as_intervals(tmp_path):
     assert survives_saving(fit, table, tmp_path)
 
 
-@pytest.mark.slow
-def test_a_mass_on_a_coarse_grid_gets_its_share_and_does_not_collapse():
+@pytest.mark.release
+def test_a_mass_on_a_coarse_grid_draws_a_warning_and_gets_its_share_as_an_atom():
     y = np.where(UNIFORM < 0.8 - 0.5 * STEP, 0, np.exp(3 + NORMAL / 2)).round()
-    fit, _ = fitted({"y": y}, resolution=1)
-    assert fit.model.atoms == ()
-    # Three standard errors, if the nearest 200 rows count.
-    np.testing.assert_allclose(
-        pooled(fit).cdf([-0.5, 0.5]).diff("y").squeeze(), [0.8, 0.3], atol=0.1
-    )
+    with pytest.warns(db.DataWarning, match=r"add atoms=\[0\]"):
+        fit, _ = fitted({"y": y}, resolution=1)
     assert fit.predict({"x": AT}).pdf(0).max() < 4
+    fit, _ = fitted({"y": y}, resolution=1, atoms=[0])
+    # Three standard errors, if the nearest 200 rows count.
+    np.testing.assert_allclose(pooled(fit).pmf(0), [0.8, 0.3], atol=0.1)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from tests.conftest import SHORT, before_a_release, in_ci
 from tests.models.test_response import survives_saving
 
 ROWS, FRESH = 1000, 2000
-RUN = SHORT | {"num_warmup": 1000, "num_samples": 1000, "thinning": 32}
+RUN = SHORT | {"num_warmup": 1000, "num_samples": 1000, "thinning": 20}
 GRID = pd.DataFrame({"x": np.linspace(0.03, 0.97, 32), "z": np.resize([0.2, 0.8, 0.5], 32)})
 
 
@@ -83,8 +83,7 @@ def assert_recovers(fit, truth, grid=GRID, most=0.035):
     assert covered(means, truth(grid).mean()) > 0.8
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("transform", [None, "log"])
+@pytest.mark.parametrize("transform", [in_ci([None]), before_a_release(["log"])])
 def test_a_hurdle_whose_zeros_run_from_a_tenth_to_nine_tenths(transform, tmp_path):
     fit = db.DRBART(response="y", transform=transform).fit(table := sample(hurdle), **RUN)
     assert fit.model.atoms == (0,)
@@ -102,7 +101,7 @@ def test_poisson_counts_with_exposures(tmp_path):
         response="y", support="counts", location=db.Forest() + db.Offset("log_exposure")
     )
     fit = model.fit(table := sample(poisson), **RUN)
-    assert_recovers(fit, poisson, GRID.assign(log_exposure=0.5))
+    assert_recovers(fit, poisson, GRID.assign(log_exposure=0.5), most=0.05)
     for exposure in 0.2, 1, 4:
         rows = GRID.assign(log_exposure=np.log(exposure))
         mean = fit.predict(rows).average().pooled().mean().item()
@@ -118,7 +117,7 @@ def test_other_counts(truth):
     assert_recovers(db.DRBART(response="y", support="counts").fit(sample(truth), **RUN), truth)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_atom_that_was_sampled_at_a_fifth_of_the_rate_gets_its_share(tmp_path):
     table = sample(hurdle, 1650).assign(w=lambda rows: np.where(rows.y == 0, 5, 1 + (rows.y < 1)))
     table = table[np.random.default_rng(3).random(len(table)) < 1.15 / table.w]

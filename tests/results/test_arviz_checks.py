@@ -130,7 +130,7 @@ def counts_fit(limit=np.inf):
     unrounded = np.exp(X + NOISE - 1)
     threshold = np.random.default_rng(1).choice(THRESHOLDS, ROWS, p=THRESHOLD_CHANCES)
     counts = np.round(unrounded).clip(1) * (unrounded > threshold)
-    table = {"x": X, "y": np.minimum(counts, limit), "exact": counts < limit}
+    table = {"x": X, "y": np.minimum(counts, limit - 1), "exact": counts < limit}
     settings = {"support": "counts", "censoring": db.Censoring(event="exact")}
     return known_fit(table, lambda draw, x: formula(draw, x - 4), SHAPE, **settings)
 
