@@ -14,6 +14,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import xarray as xr
 from common import (
     data_folder,
     fixed_length,
@@ -64,7 +65,13 @@ def held_out(model, table, folds, run):
         rows = table[folds == fold]
         pooled = fit.predict(rows, draws=100).pooled()
         found = {"negative": pooled.cdf(-1e-9), "zero": pooled.pmf(0), "mean": pooled.mean()}
-        parts.append(fit.score(rows, seed=fold).assign(**found))
+        if model.support == "counts":  # This spares the CRPS, which is slow for counts.
+            own = xr.DataArray(rows[model.response].to_numpy(), dims="row")
+            chance, uniform = pooled.pmf(own), np.random.default_rng(fold).random(len(rows))
+            found |= {"log_density": np.log(chance), "pit": pooled.cdf(own) - uniform * chance}
+            parts.append(pd.DataFrame(found, rows.index))
+        else:
+            parts.append(fit.score(rows, seed=fold).assign(**found))
     return pd.concat(parts).sort_index()
 
 

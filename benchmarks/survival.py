@@ -1,10 +1,10 @@
-"""The default fit's average survival curve against Kaplan-Meier, on two clinical tables."""
+"""The average survival curve against Kaplan-Meier, on two clinical tables."""
 
 import warnings
 
 import numpy as np
 import pandas as pd
-from common import data_folder, print_header, print_row, timed
+from common import data_folder, fixed_length, print_header, print_row
 from scipy import stats
 
 import drbart as db
@@ -25,18 +25,18 @@ def against_kaplan_meier(fit, table):
     times = np.unique(table.days[seen])
     estimate = stats.ecdf(stats.CensoredData.right_censored(table.days, ~seen)).sf
     band = estimate.confidence_interval(0.95, method="log-log")
-    curve = fit.predict(table).average().pooled().sf(times).values
+    curve = fit.predict(table, draws=200).average().pooled().sf(times).values
     outside = (curve < band.low.evaluate(times)) | (curve > band.high.evaluate(times))
     return pd.DataFrame({"gap": abs(curve - estimate.evaluate(times)), "outside": outside}, times)
 
 
 def main():
-    print_header("table", "transform", "event times outside the band", "greatest gap", "seconds")
+    print_header("table", "transform", "event times outside the band", "greatest gap")
     for name, table in tables():
         for transform in "log", None:
             censoring = db.Censoring(event="event")
             model = db.DRBART(response="days", censoring=censoring, transform=transform)
-            fit, seconds = timed(model.fit, table, progress=False)
+            fit = model.fit(table, num_chains=2, progress=False, **fixed_length(4000))
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The confidence interval is undefined")
                 found = against_kaplan_meier(fit, table)
@@ -45,7 +45,7 @@ def main():
                 days = found.index[found.outside]
                 outside += f", from day {days.min()} to {days.max()}"
             gap = f"{found.gap.max():.3f} on day {found.gap.idxmax()}"
-            print_row(name, transform or "none", outside, gap, f"{seconds:.0f}")
+            print_row(name, transform or "none", outside, gap)
 
 
 if __name__ == "__main__":

@@ -32,7 +32,10 @@ class DataWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the user's own line, however deep in drbart it arises."""
     package, level, frame = Path(__file__).parent, 1, inspect.currentframe()
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame is not None and (
+        Path(frame.f_code.co_filename).is_relative_to(package)
+        or frame.f_globals.get("__name__") == "functools"  # a cached property
+    ):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

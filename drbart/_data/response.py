@@ -35,6 +35,9 @@ _OPEN_ENDED = 2
 """A censoring interval counts as open-ended if a bound lies beyond the typical responses by this
 many times their range."""
 
+_ZERO_FACTOR = 0.25
+"""A count of zero stands for this multiple of the share of ones among the counts up to one."""
+
 
 @dataclass(frozen=True)
 class Response:
@@ -125,9 +128,15 @@ class Response:
     def stand_in(self, transform: Transform) -> Float[np.ndarray, "row"]:
         """One value for each row on the modelled scale, for rough summaries.
 
-        A censored row gets the middle of its interval, or its bound if it has only one.
+        A censored row gets the middle of its interval, or its bound if it has only one. A count of
+        zero gets a value that would seldom be rounded up, given how few ones there are. Chains that
+        started with the zeros near a half would stay there, and predict too many ones.
         """
         lower, upper = self.telling_bounds(transform)
+        if self.counts:
+            zeros, ones = (np.count_nonzero(self.upper == count) for count in (0, 1))
+            typical = _ZERO_FACTOR * (ones + 0.5) / (zeros + ones + 1)
+            upper = np.where(self.upper == 0, transform.forward(np.array(typical)), upper)
         lower = np.where(np.isfinite(lower), lower, upper)
         middle = lower / 2 + np.where(np.isfinite(upper), upper, lower) / 2
         finite = np.isfinite(middle)

@@ -182,10 +182,9 @@ class Training:
     @cached_property
     def rough_bounds(self) -> tuple[Float[np.ndarray, "row"], Float[np.ndarray, "row"]]:
         """The modelled response twice, but infinite on any side on which a row is open-ended."""
-        lower, upper = self.response.telling_bounds(self.transform)
-        return np.where(np.isinf(lower), lower, self.modelled), np.where(
-            np.isinf(upper), upper, self.modelled
-        )
+        ends, censored = self.response.telling_bounds(self.transform), self.response.censored
+        lower, upper = (np.where(np.isinf(end) & censored, end, self.modelled) for end in ends)
+        return lower, upper
 
     def seed_for(self, seed: int) -> int:
         """The seed of this table's chains, so that other tables get independent random numbers.

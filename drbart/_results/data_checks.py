@@ -6,7 +6,8 @@ responses. That can happen where undoing a log or asinh transform magnifies a wi
 A fit with survey weights should reproduce the weighted distribution of its own sample. The weights
 are modelled as a function of the covariates and the response. That model can be too coarse, and it
 is wrong if the weights depend on whether a row is censored. Either fault shows as a gap between
-the fit and the weighted rows.
+the fit and the weighted rows. A fit of counts is checked in the same way, since its chains can all
+be slow to leave their start, and would then agree with each other.
 """
 
 from dataclasses import replace
@@ -16,7 +17,7 @@ from jaxtyping import Float
 
 from drbart._data.training import Training
 from drbart._distributions.transformed import Capped, Transformed
-from drbart._errors import DataWarning, warn
+from drbart._errors import ConvergenceWarning, DataWarning, warn
 from drbart._results.posterior import Posterior
 from drbart._results.query import Query
 
@@ -77,9 +78,10 @@ _MOST_ERRORS, _LEAST_GAP = 3.3, 0.01
 """A gap is reported if it exceeds both this many standard errors and this much probability."""
 
 
-def check_weighted_shares(posterior: Posterior, training: Training) -> None:
+def check_shares(posterior: Posterior, training: Training) -> None:
     """Warn if the fit's marginal distribution function differs from the weighted empirical one."""
-    if training.weights is None or not np.ptp(training.weights):
+    weights = np.ones(len(training)) if training.weights is None else training.weights
+    if not np.ptp(weights) and not training.response.counts:
         return
     rows = np.random.default_rng(0).permutation(len(training))[:_MOST_ROWS]
     lower, upper = training.response[rows].interval()
@@ -98,7 +100,7 @@ def check_weighted_shares(posterior: Posterior, training: Training) -> None:
     within = np.clip((fitted - start) / np.maximum(end - start, 1e-9), 0, 1)
     seen = np.where(upper[:, None] <= points, 1, np.where(lower[:, None] >= points, 0, within))
 
-    shares = training.weights[rows] / training.weights[rows].sum()
+    shares = weights[rows] / weights[rows].sum()
     gaps = shares @ (seen - fitted)
     # The empirical variance of a gap is too small in a tail that few rows reach, so the variance
     # that the fit implies is used where it is greater.
@@ -106,15 +108,27 @@ def check_weighted_shares(posterior: Posterior, training: Training) -> None:
     expected = (shares**2 * ~training.response[rows].censored) @ (fitted * (1 - fitted))
     errors = np.abs(gaps) / np.sqrt(np.maximum(empirical, expected) + 1e-12)
     worst = np.argmax(errors * (np.abs(gaps) > _LEAST_GAP))
-    if errors[worst] > _MOST_ERRORS and abs(gaps[worst]) > _LEAST_GAP:
-        causes = "change with the response in a way that their model misses"
-        if training.response.censored.any():
-            causes = "depend on whether a row is censored, as in a case-cohort study"
+    if errors[worst] <= _MOST_ERRORS or abs(gaps[worst]) <= _LEAST_GAP:
+        return
+    point = np.floor(points[worst]) if training.response.counts else points[worst]
+    gap = (
+        f"it puts {shares @ fitted[:, worst]:.1%} of {training.response_name!r} at or below "
+        f"{point:g}, where they suggest {shares @ seen[:, worst]:.1%}."
+    )
+    if not np.ptp(weights):
         warn(
-            f"The fit does not match its weighted rows: it puts {shares @ fitted[:, worst]:.1%} of "
-            f"{training.response_name!r} at or below {points[worst]:g}, where they suggest "
-            f"{shares @ seen[:, worst]:.1%}. This happens when the weights {causes}, and the bands "
-            "do not allow for it. Check the probabilities that you report against weighted shares, "
-            "or fit a subsample drawn with chances in proportion to the weights, without weights.",
-            DataWarning,
+            f"The fit does not match its own rows: {gap} The chains may not have left their start, "
+            "so fit again with a longer warm-up. Or the model is too rigid, so try the default.",
+            ConvergenceWarning,
         )
+        return
+    causes = "change with the response in a way that their model misses"
+    if training.response.censored.any():
+        causes = "depend on whether a row is censored, as in a case-cohort study"
+    warn(
+        f"The fit does not match its weighted rows: {gap} This happens when the weights {causes}, "
+        "and the bands do not allow for it. Check the probabilities that you report against "
+        "weighted shares, or fit a subsample drawn with chances in proportion to the weights, "
+        "without weights.",
+        DataWarning,
+    )

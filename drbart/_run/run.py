@@ -26,7 +26,7 @@ from drbart._errors import (
 )
 from drbart._files import PathLike
 from drbart._results.arrays import from_dataset, to_dataset
-from drbart._results.data_checks import check_weighted_shares
+from drbart._results.data_checks import check_shares
 from drbart._results.mixing import Mixing, judge, mixing
 from drbart._run.chains import Chains, Draw, State, chain_keys, named_arrays, stack, unstack
 from drbart._run.checkpoint import Checkpoint, identify
@@ -192,7 +192,7 @@ class Run(Generic[State, Draw]):
             with Progress(progress) as bar:
                 run = replace(self, sampler=self.sampler.finish(self.chains, bar))
             if check_weights:
-                check_weighted_shares(run, run.sampler.training)
+                check_shares(run, run.sampler.training)
         except KeyboardInterrupt:
             if self.sampler.multi_process or not partial_fits.get():
                 raise

@@ -118,6 +118,23 @@ def test_other_counts(truth):
 
 
 @pytest.mark.release
+def test_a_fit_of_counts_that_misses_its_own_zeros_says_so():
+    table = sample(negative_binomial)
+    with pytest.warns(db.ConvergenceWarning, match="does not match its own rows.*longer warm-up"):
+        db.DRBART(response="y", support="counts").fit(table, num_warmup=0, num_samples=1)
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("error::drbart.ConvergenceWarning")
+def test_doctors_visits_have_their_mean_and_their_zeros(reference_data):
+    table = pd.read_csv(reference_data / "classic/doctor_visits.csv.gz")
+    fit = db.DRBART(response="visits", support="counts").fit(table, **RUN)
+    everyone = fit.predict(table, draws=32).average().pooled()
+    assert everyone.mean().item() == pytest.approx(table.visits.mean(), rel=0.05)
+    assert everyone.pmf(0).item() == pytest.approx(np.mean(table.visits == 0), abs=0.01)
+
+
+@pytest.mark.release
 def test_an_atom_that_was_sampled_at_a_fifth_of_the_rate_gets_its_share(tmp_path):
     table = sample(hurdle, 1650).assign(w=lambda rows: np.where(rows.y == 0, 5, 1 + (rows.y < 1)))
     table = table[np.random.default_rng(3).random(len(table)) < 1.15 / table.w]
