@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from drbart._baselines.psbpm import PSBPM
     from drbart._baselines.sbartds import SBARTDS
     from drbart._drbart.model import DRBART
-    from drbart._drbart.terms import Constant, Forest, Linear, Offset
+    from drbart._drbart.terms import Constant, Forest, Group, Linear, Offset
     from drbart._model import cross_validate, load, load_model
     from drbart._report import report
     from drbart._results.band import band
@@ -34,6 +34,7 @@ __all__ = [
     "DataWarning",
     "Fit",
     "Forest",
+    "Group",
     "InputError",
     "Linear",
     "Offset",
@@ -53,6 +54,7 @@ _LAZY = {
     "DRBART": "_drbart.model",
     "Constant": "_drbart.terms",
     "Forest": "_drbart.terms",
+    "Group": "_drbart.terms",
     "Linear": "_drbart.terms",
     "Offset": "_drbart.terms",
     "DPMM": "_baselines.dpmm",

@@ -89,6 +89,16 @@ def normal_from(uniform: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform - 1)
 
 
+def conjugate_step(key: Key, precision: Scalar, pull: Scalar) -> Scalar:
+    """A normal draw with this precision, and a mean of `pull` over it. Zero if it has none."""
+
+    def draw(uniform: Scalar) -> Scalar:
+        step = pull / precision + normal_from(uniform) * lax.rsqrt(precision)
+        return jnp.where(precision > 0, step, 0)
+
+    return once(draw, open_uniform(key, (), precision.dtype))
+
+
 def log_gamma(key: Key, shape: Array) -> Array:
     """Logs of gamma variates, by Marsaglia and Tsang (2000), with all elements tried at once.
 

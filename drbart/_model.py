@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from drbart._data.covariates import NEW_GROUPS
 from drbart._data.new_rows import FAR_OUTSIDE
 from drbart._data.training import MIN_ROWS, Training, decode_training, read_training, rows_to_fit
 from drbart._errors import (
@@ -150,6 +151,7 @@ def cross_validate(
     with warnings.catch_warnings():
         # A table's most extreme row is outside the range of the others, and is no mistake.
         warnings.filterwarnings("ignore", f".*{FAR_OUTSIDE}", DataWarning)
+        warnings.filterwarnings("ignore", f".*{NEW_GROUPS}", DataWarning)
         scores = [
             complete.fit(table[codes != fold], seed=seed, **settings).score(
                 table[codes == fold], seed=(seed + fold) % 2**64

@@ -51,6 +51,9 @@ class Known:
     def monitored(self):
         return xr.Dataset()
 
+    def priors(self):
+        return {}
+
     def groups(self):
         return {"posterior": xr.Dataset(), "sample_stats": xr.Dataset()}
 

@@ -16,7 +16,7 @@ from jaxtyping import Float, Int, UInt
 from numpy.typing import DTypeLike
 
 from drbart._data.covariates import Codebook
-from drbart._data.linear import has_orderings, level_codes, level_count
+from drbart._data.linear import has_effects, has_orderings, level_codes, level_count
 
 ORDERINGS = 2
 """The number of orderings of a category's levels. With two, the levels can differ in two ways at
@@ -41,7 +41,7 @@ class Binning:
         """The binning of the training rows. A bin for missing values uses up one of the cuts."""
         cuts = tuple(
             np.empty(0)
-            if has_orderings(covariate)
+            if has_effects(covariate)
             else choose_cuts(column[~np.isnan(column)], max(max_cuts - covariate.gaps, 1))
             for covariate, column in zip(codebook, covariates.T, strict=True)
         )

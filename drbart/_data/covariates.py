@@ -13,12 +13,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from drbart._data.labels import number_of, uniform_from
 from drbart._errors import DataWarning, InputError, counted, listing, warn
 from drbart._tables.column import Column, Kind
 from drbart._tables.sheet import Sheet
 
 MAX_COVARIATES = 30_000
-MAX_LEVELS = 50_000
+MAX_LEVELS, MAX_GROUPS = 50_000, 1_000_000
+
+NEW_GROUPS = "Each new group gets an effect of its own from the population of groups."
 
 _LARGEST = 1e150
 """The largest size that a value may have. The squares of larger ones overflow."""
@@ -37,12 +40,14 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Covariate(NamedTuple):
     """One entry of a codebook: what a column is, and so what its numbers mean.
 
-    A category is coded as its position in `levels`, and a date or a duration in seconds. An
-    "unused" column is zero throughout.
+    A category is coded as its position in `levels`, and a date or a duration in seconds. A "group"
+    is a category that a `Group` term has to itself, so that no tree splits on it. A new level has a
+    code beyond those positions, which depends only on its label. An "unused" column is zero
+    throughout.
     """
 
     name: str
-    kind: Kind | Literal["unused"]
+    kind: Kind | Literal["group", "unused"]
     levels: tuple[str, ...] = ()
     gaps: bool = False
     """Whether it has missing values in the training rows."""
@@ -57,6 +62,7 @@ class Covariates:
 
     A row may have a new level, or a missing value in a column that had none in fitting. Each draw
     then borrows that value from a different training row, so the draws together average over it.
+    Each new level borrows independently of the others.
     """
 
     values: Float[np.ndarray, "row covariate"]
@@ -84,9 +90,12 @@ class Covariates:
         """The values of these rows under these draws. If no value varies, one draw serves all."""
         values = self.values[None, rows]
         if self.unseen is not None and self.donors is not None and self.unseen[rows].any():
-            spread = np.arange(draws.start, draws.stop) * _GOLDEN % 1
-            borrowed = self.donors[(spread * len(self.donors)).astype(int)]
-            values = np.where(self.unseen[rows], borrowed[:, None], values)
+            row, column = np.nonzero(self.unseen[rows])
+            own, draw = values[0, row, column], np.arange(draws.start, draws.stop)[:, None]
+            by_label = uniform_from(np.nan_to_num(own), column, draw)
+            chosen = np.where(np.isnan(own), draw * _GOLDEN % 1, by_label) * len(self.donors)
+            values = values.repeat(len(draw), 0)
+            values[:, row, column] = self.donors[chosen.astype(int), column]
         if self.varying:
             values = np.broadcast_to(values, (draws.stop - draws.start, *values.shape[1:])).copy()
             for position, column in self.varying.items():
@@ -99,6 +108,7 @@ def learn_covariates(
     names: Sequence[str],
     categorical: Collection[str],
     rows: Int[np.ndarray, "chosen"],
+    groups: Collection[str] = (),
 ) -> tuple[Codebook, Float[np.ndarray, "chosen covariate"]]:
     """The codebook of the named columns in these training rows, and the rows' coded values."""
     if len(names) > MAX_COVARIATES:
@@ -107,8 +117,12 @@ def learn_covariates(
         )
     codebook, matrix, remarks = [], np.zeros((len(rows), len(names))), []
     for position, name in enumerate(names):
-        column = sheet.read(name, "category" if name in categorical else None)
+        column = sheet.read(name, "category" if name in categorical or name in groups else None)
         column = _within(column._replace(values=checked_numbers(sheet, name, column.values)), rows)
+        if name in groups:
+            codebook.append(_as_groups(sheet, name, column, rows))
+            matrix[:, position] = column.values
+            continue
         if reason := _why_unused(column):
             remarks.append(f"Column {name!r} {reason}, so it is not used.")
             codebook.append(Covariate(name, "unused"))
@@ -128,29 +142,55 @@ def learn_covariates(
     return tuple(codebook), matrix
 
 
+def _as_groups(
+    sheet: Sheet, name: str, column: Column, rows: Int[np.ndarray, "chosen"]
+) -> Covariate:
+    """The entry of a grouping column, in which every row must have a label."""
+    missing = np.isin(np.arange(len(sheet)), rows[np.isnan(column.values)])
+    sheet.refuse(name, missing, "missing", "Give every row a group, if need be one of its own.")
+    if len(column.levels) > MAX_GROUPS:
+        raise InputError(
+            f"Column {name!r} has {len(column.levels):,} groups, and the limit is {MAX_GROUPS:,}. "
+            "Fit a sample of them."
+        )
+    return Covariate(name, "group", column.levels)
+
+
 def match_covariates(
     sheet: Sheet,
     codebook: Codebook,
     donors: Float[np.ndarray, "donor covariate"],
     rows: Int[np.ndarray, "chosen"] | slice = slice(None),
 ) -> Covariates:
-    """These rows of a new table, coded as in fitting. One warning covers all the unseen values."""
-    matrix = np.zeros((len(sheet.index[rows]), len(codebook)))
-    unseen, remarks = np.zeros(matrix.shape, bool), []
+    """These rows of a new table, coded as in fitting, with warnings of any unseen values."""
+    positions = np.arange(len(sheet))[rows]
+    matrix = np.zeros((len(positions), len(codebook)))
+    unseen = np.zeros(matrix.shape, bool)
+    remarks: list[str] = []
+    of_groups: list[str] = []
     for position, (name, kind, levels, gaps) in enumerate(codebook):
         if kind == "unused":
             continue
-        column = sheet.read(name, kind, levels)
+        column = sheet.read(name, "category" if kind == "group" else kind, levels)
         values = matrix[:, position] = checked_numbers(sheet, name, column.values)[rows]
         novel, missing = (values >= len(levels)) & bool(levels), np.isnan(values) & (not gaps)
         if novel.any():
-            found = listing((column.levels[int(code)] for code in np.unique(values[novel])), 5)
-            remarks.append(f"Column {name!r} has new levels in {_rows(novel)} ({found}).")
+            codes, which = np.unique(values[novel], return_inverse=True)
+            labels = [column.levels[int(code)] for code in codes]
+            matrix[novel, position] = len(levels) + np.array([*map(number_of, labels)])[which]
+            found = f"Column {name!r} has new levels in {_rows(novel)} ({listing(labels, 5)})."
+            (of_groups if kind == "group" else remarks).append(found)
+        if kind == "group":
+            # A row with no label is a new group by itself, which is how to ask about any group.
+            matrix[missing, position] = len(levels) + 2**48 + positions[missing]
+            continue
         if missing.any():
             remarks.append(
                 f"Column {name!r} is missing in {_rows(missing)}, and never was in fitting."
             )
         unseen[:, position] = novel | missing
+    if of_groups:
+        warn(f"{first_remarks(of_groups)} {NEW_GROUPS}", DataWarning)
     if not remarks:
         return Covariates(matrix)
     outcome = "Those predictions average over the values that the training rows had."

@@ -33,7 +33,7 @@ class LeastSquares(NamedTuple):
     spread: float
     """The residual standard deviation; where the fit is exact, that of the response itself."""
     effects: dict[int, LevelEffects]
-    """The effects of each category that `has_orderings`, under its position in the codebook."""
+    """The effects of each covariate that `has_effects`, under its position in the codebook."""
 
 
 def level_count(covariate: Covariate) -> int:
@@ -54,6 +54,11 @@ def has_orderings(covariate: Covariate) -> bool:
     return covariate.kind == "category" and level_count(covariate) > 2
 
 
+def has_effects(covariate: Covariate) -> bool:
+    """Whether a covariate's codes have no order, so a linear fit gives each level an effect."""
+    return has_orderings(covariate) or covariate.kind == "group"
+
+
 def centred(columns: Float[np.ndarray, "row column"]) -> Float[np.ndarray, "row column"]:
     """The columns, centred and scaled to lie within ±1. A missing value is put at the mean."""
     x = columns - np.nansum(columns, 0) / np.maximum(np.count_nonzero(~np.isnan(columns), 0), 1)
@@ -68,7 +73,7 @@ def least_squares(
     response: Float[np.ndarray, "row"],
 ) -> LeastSquares:
     """A least-squares fit of the numeric columns, then of each category to the residuals."""
-    categories = [j for j, covariate in enumerate(codebook) if has_orderings(covariate)]
+    categories = [j for j, covariate in enumerate(codebook) if has_effects(covariate)]
     x = centred(np.delete(covariates, categories, axis=1))
     y = response - response.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x, y, rcond=1e-10)

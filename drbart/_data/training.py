@@ -223,7 +223,8 @@ def read_training(data: Table, model: ModelSpec) -> Training:
     others = response[~response.at_atom]
     check_variety(others, transform, model.response)
     step = response.resolution or rounding_step(others.observed, model)
-    codebook, covariates = learn_covariates(sheet, names, model.categorical or (), rows)
+    categorical, groups = model.categorical or (), model._grouping_columns()
+    codebook, covariates = learn_covariates(sheet, names, categorical, rows, groups)
     warn_of_informative_covariates(response, model.response, codebook, covariates)
     training = Training(
         model.response,

@@ -1,78 +1,77 @@
-"""The forests that give atoms their probabilities: as terms, on a table, and in predictions.
+"""The sums that give atoms their probabilities: as terms, on a table, and in predictions.
 
 `likelihoods/atoms.py` states the model, and has its updates.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int, UInt
 from scipy.special import log_ndtr, ndtri
 
 from drbart._data.response import Response
-from drbart._data.training import Training
-from drbart._drbart.draws import Draw
-from drbart._drbart.layout import Layout
+from drbart._drbart.likelihoods.atoms import by_hurdle
 from drbart._drbart.presets import ATOM
 from drbart._drbart.state import AtomRows, Kernel, Where
-from drbart._drbart.terms.base import Slot, Slotted, Wording, with_slots
-from drbart._drbart.terms.forest import BoundForest, Forest, ForestKernel
-from drbart._drbart.terms.leaf_priors import LeafPrior, ProbitLeafPrior
-from drbart._spec.base import filled
+from drbart._drbart.sums import map_draws
+from drbart._drbart.terms.base import Slotted, Term, Wording, with_slots
+from drbart._drbart.terms.forest import Forest
+from drbart._drbart.terms.monotone import opposite
 from drbart._trees.heap import LATENT
-from drbart._xla import constant, fused_jit, take
+from drbart._xla import constant, fused_jit
 
 
-class AtomForest(Forest):
-    """The forest of one atom. A model has one for each, and users do not declare them."""
+def atom_terms(
+    atoms: Sequence[float],
+    ends: tuple[float, float],
+    others: Sequence[Term],
+    covariates: tuple[str, ...] | None,
+) -> list[Slotted]:
+    """The terms of every atom's sum, which follow the `others` of the model. Users declare none.
 
-    @classmethod
-    def for_each(cls, atoms: int, covariates: tuple[str, ...] | None) -> list[Slotted]:
-        return with_slots("atom", [cls(**ATOM, latent=False, covariates=covariates)] * atoms)
-
-    def _leaf_prior(self, slot: Slot) -> tuple[LeafPrior, float]:
-        return ProbitLeafPrior(filled(self.learn_leaf_scale)), filled(self.shrinkage)
-
-    def _bind(self, slot: Slot, training: Training) -> "BoundAtomForest":
-        return BoundAtomForest(self, slot, training)
+    Each has a forest on these covariates, and its own version of any groups and treatments. A
+    monotone column must not undo its promise here. So it lowers the chance of an atom at the lower
+    of the support's `ends`, raises that of one at the upper, and is kept from the rest.
+    """
+    directions = [term.monotone for term in others if isinstance(term, Forest) and term.monotone]
+    rising = {name: own for each in directions for name, own in each.items()}
+    falling = opposite(rising)
+    mirrored = (term._for_an_atom() for term in others)
+    extra = list(dict.fromkeys(term for term in mirrored if term is not None))
+    named = {name for term in others for name in term._reserved_columns()}
+    named |= {name for term in extra for name in term._taken_columns()}
+    seen = covariates and tuple(name for name in covariates if name not in named)
+    slotted = []
+    for hurdle, atom in enumerate(atoms):
+        monotone = falling if atom <= ends[0] else rising if atom == atoms[-1] == ends[1] else None
+        forest = Forest(**ATOM, latent=False, covariates=seen, monotone=monotone or None)
+        slotted += with_slots("atom", [forest, *extra], tuple(rising), hurdle)
+    return slotted
 
 
 def describe_atoms(
-    response: str, atoms: Sequence[float], forests: Sequence[Slotted], wording: Wording
+    response: str, atoms: Sequence[float], terms: Sequence[Slotted], wording: Wording
 ) -> list[str]:
     """The lines of a printed model that give the atoms' probabilities, and their priors."""
     lines = []
-    for atom, (forest, slot) in zip(atoms, forests, strict=True):
-        given = " | not a lower atom" * (slot.number > 1)
-        constant = slot.numbered("c")
+    for hurdle, atom in enumerate(atoms):
+        own = [(term, slot) for term, slot in terms if slot.hurdle == hurdle]
+        given, constant = " | not a lower atom" * bool(hurdle), own[0][1].numbered("c")
+        added = " + ".join([constant, *(term._symbol(slot) for term, slot in own)])
         lines += [
-            f"P({response} = {atom:g}{given}) = Φ({constant} + {forest._symbol(slot)}),  "
-            f"Φ({constant}) = its share of the rows",
-            *forest._describe(slot, wording),
+            f"P({response} = {atom:g}{given}) = Φ({added}),  Φ({constant}) = its share of the rows",
+            *(line for term, slot in own for line in term._describe(slot, wording)),
         ]
     return lines
 
 
-class BoundAtomForest(BoundForest):
-    """It is bound to all the training rows, and not only to those of the continuous part."""
-
-    @cached_property
-    def intercept(self) -> float:
-        """The probit of the atom's share among the rows that reach it, with half a row each way."""
-        part, number = parts_of(self.training.response), self.slot.number - 1
-        return float(ndtri((np.sum(part == number) + 0.5) / (np.sum(part >= number) + 1)))
-
-    def kernel(self, layout: Layout) -> ForestKernel:
-        """The sizes of leaves are judged in rows of the continuous part, so the least is scaled."""
-        kernel, share = super().kernel(layout), len(self.training.continuous) / len(self.training)
-        least = layout.as_real(share * filled(self.term.min_leaf_rows))
-        return replace(kernel, prior=kernel.prior._replace(min_leaf_rows=least))
+def intercepts(response: Response) -> Float[np.ndarray, "atom"]:
+    """The probit of each atom's share among the rows that reach it, with half a row each way."""
+    counts = np.bincount(parts_of(response), minlength=len(response.atoms) + 1)
+    return ndtri((counts + 0.5) / (counts[::-1].cumsum()[::-1] + 1))[:-1]
 
 
 def parts_of(response: Response) -> Int[np.ndarray, "row"]:
@@ -91,32 +90,31 @@ def atom_rows(response: Response, rows: int) -> AtomRows:
 
 
 def log_shares(
-    forests: Sequence[BoundAtomForest],
-    layout: Layout,
-    draws: Sequence[Draw],
+    constants: Float[np.ndarray, "atom"],
+    kernels: tuple[Kernel[Any], ...],
+    stacked: dict[str, Any],
     bins: UInt[np.ndarray, "#draw column row"],
+    designs: dict[str, Float[np.ndarray, "#draw *column row"]],
 ) -> Float[np.ndarray, "draw row part"]:
     """The log probability of each atom, and last that of the continuous part."""
-    kernels = tuple(forest.kernel(layout) for forest in forests)
-    stacked = [forest.stack(draws, layout) for forest in forests]
-    values = np.asarray(_forest_values(kernels, stacked, bins), float)
-    probits = np.moveaxis(values, 1, -1) + [forest.intercept for forest in forests]
-    around = [(0, 0), (0, 0)]
+    values = np.asarray(_sums(kernels, stacked, bins, designs), float)
+    probits, around = np.moveaxis(values, 1, -1) + constants, [(0, 0), (0, 0)]
     passed = np.pad(log_ndtr(-probits).cumsum(-1), [*around, (1, 0)])
     return passed + np.pad(log_ndtr(probits), [*around, (0, 1)])
 
 
 @fused_jit
-def _forest_values(
-    kernels: tuple[Kernel[Any], ...], stacked: list[Any], bins: UInt[Array, "#draw column row"]
+def _sums(
+    kernels: tuple[Kernel[Any], ...],
+    stacked: dict[str, Any],
+    bins: UInt[Array, "#draw column row"],
+    designs: dict[str, Float[Array, "#draw *column row"]],
 ) -> Float[Array, "draw atom row"]:
-    def one(draw: tuple[list[Any], Int[Array, ""]]) -> Float[Array, "atom row"]:
-        forests, index = draw
-        where = Where(take(bins, jnp.minimum(index, len(bins) - 1)), LATENT, 1)
-        each = zip(kernels, forests, strict=True)
-        return jnp.concatenate([kernel.predict(forest, None, where) for kernel, forest in each])
+    def one(params: dict[str, Any], bins: Array, designs: dict[str, Array]) -> Array:
+        where = Where(bins, LATENT, 1)
+        values = (
+            term.predict(params[term.name], designs.get(term.name), where) for term in kernels
+        )
+        return jnp.concatenate(by_hurdle(kernels, values))
 
-    # A fit made in float32 is predicted from in float64 if that is now enabled.
-    stacked = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, stacked)
-    draws = len(jax.tree.leaves(stacked)[0])
-    return lax.map(one, (stacked, jnp.arange(draws, dtype=np.int32)))
+    return map_draws(one, stacked, bins, designs)

@@ -1,20 +1,23 @@
 """The DR-BART model as users declare it: its settings, their checks and its printed form."""
 
+import math
 from collections.abc import Mapping
+from itertools import product
 from typing import Annotated, Any, Literal, Self
 
 import xarray as xr
 from jax.sharding import Mesh
 from pydantic import Field, StrictBool, field_validator, model_validator
 
+from drbart._data.support import ends_of
 from drbart._data.training import Training, read_training
-from drbart._drbart.hurdles import AtomForest, describe_atoms
+from drbart._drbart.hurdles import atom_terms, describe_atoms
 from drbart._drbart.presets import PRESETS, PresetName
 from drbart._drbart.prior import prior_prediction
 from drbart._drbart.problem import Structure
 from drbart._drbart.sampler import ForestSampler, restore
 from drbart._drbart.state import Role
-from drbart._drbart.terms import Constant, Forest
+from drbart._drbart.terms import Constant, Forest, Linear, Offset
 from drbart._drbart.terms.base import Slotted, Sum, Term, Wording, joined, summands, with_slots
 from drbart._drbart.terms.noise import Noise
 from drbart._errors import InputError, checked_seed, suggest, whole_number
@@ -170,11 +173,26 @@ class DRBART(Model):
             joined(self._sum(role))  # This refuses terms that cannot be sampled together.
             for term, slot in self._slots(role):
                 term._check(slot)
+        self._check_reserved()
         if self.tilt and not self._latent_forests():
             raise InputError("A tilt moves u, which no forest of this model sees. Leave it out.")
         if self.covariates is not None:
             self._check_covariates(self.covariates + self._term_columns())
         return self
+
+    def _check_reserved(self) -> None:
+        terms = [term for role in _ROLES for term in self._sum(role)]
+        for (position, term), (other, user) in product(enumerate(terms), repeat=2):
+            for name, reason in term._reserved_columns().items():
+                own = position == other and name not in term._grouping_columns()
+                if name in user._used_columns() and not own:
+                    raise InputError(f"{user!r} uses {name!r}, which {reason}.")
+        if self._monotone_columns() and self.weights is not None:
+            raise InputError(
+                "Survey weights reshape each distribution after sampling, so its quantiles could "
+                "not be kept monotone. Leave out weights, and give the columns that they were made "
+                "from as covariates."
+            )
 
     def _check_covariates(self, covariates: tuple[str, ...]) -> None:
         for role in _ROLES:
@@ -192,7 +210,7 @@ class DRBART(Model):
         if role == "tilt":
             return (self.tilt,) if isinstance(self.tilt, Forest) else ()
         terms = summands(self.location if role == "location" else self.scale)
-        if role == "location" and not any(isinstance(term, Forest) for term in terms):
+        if role == "location" and not any(isinstance(own, Forest) and not own.by for own in terms):
             return (*terms, Forest(covariates=()))
         if role == "scale" and not any(term._can_hold_bandwidth for term in terms):
             return (Constant(), *terms)
@@ -200,7 +218,19 @@ class DRBART(Model):
 
     def _slots(self, role: Role, join: bool = False) -> list[Slotted]:
         terms = joined(self._sum(role)) if join else self._sum(role)
-        return with_slots(role, terms, self._estimated("location") if role == "tilt" else ())
+        return with_slots(role, terms, self._hidden(role))
+
+    def _hidden(self, role: Role) -> tuple[str, ...]:
+        """The columns of other sums that the forests of this one leave out by default."""
+        reserved = self._grouping_columns() + self._monotone_columns()
+        return reserved + self._estimated("location") * (role == "tilt")
+
+    def _grouping_columns(self) -> tuple[str, ...]:
+        terms = (term for role in _ROLES for term in self._sum(role))
+        return tuple(dict.fromkeys(name for term in terms for name in term._grouping_columns()))
+
+    def _monotone_columns(self) -> tuple[str, ...]:
+        return tuple(name for forest in self._forests("location") for name in forest.monotone or ())
 
     def _estimated(self, role: Role) -> tuple[str, ...]:
         """The columns whose effect on one sum a term estimates, as a linear term does."""
@@ -210,7 +240,9 @@ class DRBART(Model):
         return [term for role in roles for term in self._sum(role) if isinstance(term, Forest)]
 
     def _latent_forests(self) -> list[Forest]:
-        return [forest for forest in self._forests("location", "scale") if forest.latent]
+        """Those that split on u, with any that multiply a column last."""
+        forests = sorted(self._forests("location", "scale"), key=lambda own: own.by is not None)
+        return [forest for forest in forests if forest.latent]
 
     def _term_columns(self) -> tuple[str, ...]:
         named = (name for role in _ROLES for term in self._sum(role) for name in term._columns())
@@ -235,8 +267,9 @@ class DRBART(Model):
         )
 
     def _format_version(self) -> int:
-        lone = all(isinstance(own, Forest | Constant) for own in (self.location, self.scale))
-        return super()._format_version() if lone else 2
+        parts = self.location, self.scale, *self._sum("tilt")
+        versions = (2 if isinstance(own, tuple) else own._format_version() for own in parts)
+        return max(super()._format_version(), *versions)
 
     def _resolved(self) -> Self:
         """The same model with the preset's values written out."""
@@ -252,10 +285,11 @@ class DRBART(Model):
         preset, through = PRESETS[self.preset], self._latent_forests()
         if not through or not (preset.tilted if self.tilt is None else self.tilt):
             return False
-        seen, estimated = through[0].covariates, self._estimated("location")
+        seen, estimated = through[0].covariates, self._hidden("tilt")
         if seen is not None:
             named = (name for term in self._sum("location") for name in term._columns())
             seen = tuple(dict.fromkeys([*seen, *(name for name in named if name not in estimated)]))
+            seen = tuple(name for name in seen if name not in self._monotone_columns())
         tilt = self.tilt if isinstance(self.tilt, Forest) else Forest(latent=False)
         tilt = tilt._filled({**preset.tilt, "covariates": seen})
         if tilt.covariates is None and self.covariates is not None:
@@ -267,43 +301,46 @@ class DRBART(Model):
         slotted = self._slots(role, join=True)
         return [own for own in slotted if not isinstance(own.term, Constant)]
 
-    def _atom_forests(self) -> list[Slotted]:
-        """The forest of each atom, which sees every covariate that any other term does."""
+    def _atom_terms(self, ends: tuple[float, float]) -> list[Slotted]:
+        """The terms of the atoms, which see every covariate that any other term does."""
         lists = [forest.covariates for forest in self._forests(*_ROLES)]
         named = [name for own in lists for name in own or ()] + [*self._term_columns()]
         seen = None if None in lists else tuple(dict.fromkeys(named))
-        return AtomForest.for_each(len(self._listed_atoms), seen)
+        return atom_terms(
+            self._listed_atoms, ends, self._sum("location") + self._sum("scale"), seen
+        )
 
     def _noise(self) -> Noise:
         return Noise.of(next(term for term in self._sum("scale") if term._can_hold_bandwidth))
 
     # Fitting
 
-    def _structure(self) -> Structure:
+    def _structure(self, training: Training) -> Structure:
         """What the sampler needs to know of a model that is resolved."""
         noise, latent = self._noise(), bool(self._latent_forests())
         terms = [own for role in _ROLES for own in self._slotted(role)]
         return Structure(
             model=self,
             terms=[*with_slots("scale", [noise]), *terms],
-            atom_forests=self._atom_forests(),
+            atom_terms=self._atom_terms(ends_of(training.response)),
             max_cuts=filled(self.max_cuts),
             latent_bins=filled(self.latent_cuts) + 1 if latent else 1,
             learn_widths=latent and self.latent_grid == "random",
             trimmed=self.response_range == "trimmed",
             floor=filled(noise.min_bandwidth),
-            limits_tails=self.preset != "paper",
+            # A limit that follows the covariates could put two rows' quantiles out of order.
+            limits_tails=self.preset != "paper" and not self._monotone_columns(),
         )
 
     def _read(self, data: Table) -> tuple[Structure, Training]:
         training = read_training(data, self)
-        return training.complete(self)._resolved()._structure(), training
+        return training.complete(self)._resolved()._structure(training), training
 
     def _bind(self, data: Table, settings: Settings, **options: Any) -> ForestSampler:
         return ForestSampler.bind(*self._read(data), settings.num_chains, **options)
 
     def _restore(self, training: Training, groups: Mapping[str, xr.Dataset]) -> Run[Any, Any]:
-        return restore(self._structure(), training, groups)
+        return restore(self._structure(training), training, groups)
 
     # Printing
 
@@ -312,10 +349,11 @@ class DRBART(Model):
         noise, response = model._noise(), model._modelled_name()
         location, scale, tilt = (model._slots(role) for role in _ROLES)
         scale = [own for own in scale if not isinstance(own.term, Constant)]
-        trend = " less its trend" * any(term._columns() for term, _ in location)
+        trend = " less its trend" * any(isinstance(term, Linear | Offset) for term, _ in location)
         trimmed = "trimmed " * (model.response_range == "trimmed")
         wording = Wording(response, f"{trimmed}range({response}{trend})")
         terms = [*location, *scale, *tilt, *with_slots("scale", [noise])]
+        of_atoms = model._atom_terms((-math.inf, math.inf))
         lines = [
             f"{response} = {_added(location)} + {_spread(scale, bool(noise.min_bandwidth))}·ε",
             "ε ~ Normal(0, 1)" + model._describe_latent(),
@@ -323,8 +361,10 @@ class DRBART(Model):
             *model._describe_atoms(),
             "",
             *(line for term, slot in terms for line in term._describe(slot, wording)),
-            *describe_atoms(model.response, model._listed_atoms, model._atom_forests(), wording),
+            *describe_atoms(model.response, model._listed_atoms, of_atoms, wording),
         ]
+        if model._listed_atoms and model._monotone_columns():
+            lines.append("an atom at an end of the data follows the monotone columns too")
         title = f"{model._variant()} (preset {model.preset!r})"
         return "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
 

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax
-from jaxtyping import Float, Int, UInt
+from jaxtyping import Float, UInt
 from numpy.typing import ArrayLike
 
 from drbart._data.covariates import Covariates
@@ -21,11 +20,11 @@ from drbart._drbart.hurdles import log_shares
 from drbart._drbart.problem import Problem
 from drbart._drbart.state import Kernel, Role, Where, known_key
 from drbart._drbart.steps.tilt import HazardBins
-from drbart._drbart.sums import add_up
+from drbart._drbart.sums import add_up, map_draws
 from drbart._machine import check_memory
 from drbart._trees.heap import LATENT, ROOT, Nodes
 from drbart._types import Scalar
-from drbart._xla import fused_jit, once, take
+from drbart._xla import fused_jit, once
 
 _LOG_VARIANCE_LIMIT = 80
 """Beyond this, a standardised variance or its inverse would overflow float32."""
@@ -46,16 +45,11 @@ class ForestConditionals:
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> NormalMixtures:
         problem, layout, schema = self.problem, self.problem.layout, self.problem.schema
         covariates = self.covariates.under(draws, rows)
-        filled, bins = self._padded(draws, covariates, padded)
-        designs = problem.designs(covariates, padded[1])
-        terms = [term for term in problem.sampled if term.slot.role != "atom"]
+        kernels, stacked, bins, designs = self._inputs(draws, covariates, padded, of_atoms=False)
+        log_widths = [draw.parameters["log_widths"] for draw in self._filled(draws, padded[0])]
+        floor_variance = layout.as_real((schema.floor / schema.spread) ** 2)
         components = _components(
-            tuple(kernel for kernel in problem.kernels if kernel.role != "atom"),
-            {term.slot.name: term.stack(filled, layout) for term in terms},
-            np.array([draw.parameters["log_widths"] for draw in filled]),
-            layout.as_real((schema.floor / schema.spread) ** 2),
-            bins,
-            {name: _for_every_draw(design, padded[0]) for name, design in designs.items()},
+            kernels, stacked, np.array(log_widths), floor_variance, bins, designs
         )
         shift = problem.known_location(covariates)
         centre = schema.centre if shift is None else schema.centre + shift
@@ -66,22 +60,39 @@ class ForestConditionals:
         self, draws: slice, rows: slice, padded: tuple[int, int]
     ) -> Float[np.ndarray, "draw row part"]:
         """The log probability of each atom, and last that of the continuous part."""
-        filled, bins = self._padded(draws, self.covariates.under(draws, rows), padded)
-        shares = log_shares(self.problem.atom_forests, self.problem.layout, filled, bins)
+        inputs = self._inputs(draws, self.covariates.under(draws, rows), padded, of_atoms=True)
+        shares = log_shares(self.problem.atom_intercepts, *inputs)
         return shares[: draws.stop - draws.start, : rows.stop - rows.start]
 
-    def _padded(
+    def _filled(self, draws: slice, padded: int) -> list[Draw]:
+        run = self.draws[draws]
+        return [*run, *[run[0]] * (padded - len(run))]
+
+    def _inputs(
         self,
         draws: slice,
         covariates: Float[np.ndarray, "#draw row covariate"],
         padded: tuple[int, int],
-    ) -> tuple[list[Draw], UInt[np.ndarray, "#draw column row"]]:
-        """The draws of a block and the bins of its rows, both filled out to the padded shape."""
-        run, layout, places = self.draws[draws], self.problem.layout, None
+        of_atoms: bool,
+    ) -> tuple[tuple[Kernel[Any], ...], dict[str, Any], np.ndarray, dict[str, np.ndarray]]:
+        """The kernels, draws, bins and designs of a block, filled out to the padded shape."""
+        problem, layout, run, places = self.problem, self.problem.layout, self.draws[draws], None
         if layout.schema.binning.categories:
             places = np.array([draw.parameters["places"] for draw in run])
         bins = _for_every_draw(layout.bins(covariates, places, padded[1]), padded[0])
-        return [*run, *[run[0]] * (padded[0] - len(run))], bins
+        terms = [term for term in problem.sampled if (term.slot.role == "atom") == of_atoms]
+        stacked = {
+            term.slot.name: term.stack(self._filled(draws, padded[0]), layout) for term in terms
+        }
+        found = {term.slot.name: term.design_under(run, covariates, layout) for term in terms}
+        designs = problem.padded_designs(found, covariates, padded[1])
+        kernels = tuple(kernel for kernel in problem.kernels if kernel.name in stacked)
+        return (
+            kernels,
+            stacked,
+            bins,
+            {k: _for_every_draw(own, padded[0]) for k, own in designs.items()},
+        )
 
 
 def _for_every_draw(array: ArrayLike, draws: int) -> np.ndarray:
@@ -101,11 +112,10 @@ def _components(
 ) -> Components:
     """`stacked` has what `BoundTerm.stack` gave for each term."""
 
-    def one(draw: tuple[dict[str, Any], Float[Array, "bin"], Int[Array, ""]]) -> Components:
-        params, log_widths, index = draw
-        own_bins, own = jax.tree.map(
-            lambda array: take(array, jnp.minimum(index, len(array) - 1)), (bins, designs)
-        )
+    def one(
+        draw: tuple[dict[str, Any], Array], own_bins: Array, own: dict[str, Array]
+    ) -> Components:
+        params, log_widths = draw
 
         def sum_of(role: Role, count: int) -> Float[Array, "bin row"] | None:
             where = Where(own_bins, LATENT, count)
@@ -127,11 +137,7 @@ def _components(
             log_weight = HazardBins.of_widths(log_widths).log_probability(jnp.exp(-tilt.T))
         return Components(jnp.exp(log_weight), mean.T, inverse_scale.T)
 
-    # A fit made in float32 is predicted from in float64 if that is now enabled.
-    draws = jax.tree.map(
-        lambda a: a.astype(float) if a.dtype.kind == "f" else a, (stacked, log_widths)
-    )
-    return lax.map(one, (*draws, jnp.arange(len(log_widths), dtype=np.int32)))
+    return map_draws(one, (stacked, log_widths), bins, designs)
 
 
 def decompose(source: ForestConditionals, u: Float[np.ndarray, "u"]) -> xr.Dataset:
@@ -159,10 +165,10 @@ def _part(
     source: ForestConditionals, kind: str | None, u: Float[np.ndarray, "u"]
 ) -> Float[np.ndarray, "draw row u"]:
     """The location, if the trees of this kind were its only trees."""
-    names = [forest.slot.name for forest in source.problem.forests("location")]
+    forests = {own.slot.name: own.term.by is not None for own in source.problem.forests("location")}
 
     def reduced(draw: Draw) -> Draw:
-        kept = {name: _only(draw.forests[name], kind) for name in names}
+        kept = {name: _only(draw.forests[name], kind, by) for name, by in forests.items()}
         return draw._replace(forests=draw.forests | kept)
 
     source = replace(source, draws=[reduced(draw) for draw in source.draws])
@@ -175,11 +181,15 @@ def _part(
     return result
 
 
-def _only(nodes: Nodes, kind: str | None) -> Nodes:
-    """The forest, with the leaves of every tree of another kind at zero."""
+def _only(nodes: Nodes, kind: str | None, by: bool) -> Nodes:
+    """The forest, with the leaves of every tree of another kind at zero.
+
+    If it is multiplied `by` a column, every tree depends on x.
+    """
     tree = np.cumsum(nodes.position == ROOT) - 1
     on_u, on_x = (
         np.bincount(tree, w) > 0 for w in (nodes.feature == LATENT, nodes.feature > LATENT)
     )
+    on_x |= by
     kept = {"x": ~on_u, "xu": on_u & on_x, "u": on_u & ~on_x, None: on_u & False}[kind]
     return nodes._replace(value=nodes.value * kept[tree])

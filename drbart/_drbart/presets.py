@@ -61,6 +61,16 @@ ATOM: dict[str, Any] = {
 }
 """The forest behind the probability of an atom, in either preset. The paper has none."""
 
+BY: dict[str, Any] = {
+    "trees": 30,
+    "split_probability": 0.5,
+    "sparse": True,
+    "shrinkage": 8.0,
+    "learn_leaf_scale": True,
+}
+"""What a forest that multiplies a column changes in either preset. An effect is taken to vary less,
+and in simpler ways, than the response does."""
+
 SOFT = {"trees": 50, "max_depth": 5, "softness": 0.1}
 """What a soft forest changes in either preset."""
 

@@ -14,7 +14,7 @@ from drbart._drbart.problem import Problem
 from drbart._drbart.sampler import ForestSampler
 from drbart._drbart.state import Context, State, Step
 from drbart._drbart.steps.parts import Sparsity, UpdateHyperparameters, UpdateTerms
-from drbart._drbart.terms.forest import ForestKernel
+from drbart._drbart.terms.ensemble import ForestKernel
 from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._run.chains import Chains, chain_keys

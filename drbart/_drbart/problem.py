@@ -17,7 +17,7 @@ from drbart._data.schema import Schema
 from drbart._data.training import Training
 from drbart._data.wild import warp
 from drbart._distributions.counts import THRESHOLD_CHANCES, THRESHOLDS
-from drbart._drbart.hurdles import BoundAtomForest, atom_rows
+from drbart._drbart.hurdles import atom_rows, intercepts
 from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.likelihoods.counts import THRESHOLD_SIDE, CountLikelihood
 from drbart._drbart.likelihoods.interval import IntervalLikelihood
@@ -36,8 +36,8 @@ from drbart._drbart.state import (
 from drbart._drbart.steps.latent import LatentUpdate
 from drbart._drbart.sweep import build_steps
 from drbart._drbart.terms.base import BoundTerm, Slotted
-from drbart._drbart.terms.forest import BoundForest
-from drbart._drbart.terms.noise import standardised
+from drbart._drbart.terms.ensemble import BoundForest
+from drbart._drbart.terms.scale_prior import standardised
 from drbart._errors import InputError
 from drbart._run.devices import ROW
 from drbart._shards import Shards
@@ -65,7 +65,7 @@ class Structure(NamedTuple):
     model: ModelSpec
     terms: Sequence[Slotted]
     """The base variance first, and then the terms of the location, the scale and the tilt."""
-    atom_forests: Sequence[Slotted]
+    atom_terms: Sequence[Slotted]
     max_cuts: int
     latent_bins: int
     learn_widths: bool
@@ -100,6 +100,8 @@ class Problem:
             for term, slot in structure.terms:
                 term._bind(slot, whole)  # The rows at atoms are predicted too, so check them.
         terms = [term._bind(slot, training) for term, slot in structure.terms]
+        for bound in terms:
+            bound.check()
         terms = _learned(terms, "location", Response(*training.rough_bounds))
         remainder = _remainder(terms, training)
         if any(term.estimates and term.slot.role == "scale" for term in terms):
@@ -124,7 +126,7 @@ class Problem:
         binning = Binning.learn(whole.codebook, whole.covariates, structure.max_cuts)
         schema = Schema.learn(training, remainder, binning, structure.trimmed, structure.floor)
         schema = replace(schema, log_variance_centre=centre)
-        terms += [term._bind(slot, whole) for term, slot in structure.atom_forests]
+        terms += [term._bind(slot, whole) for term, slot in structure.atom_terms]
         return cls(structure, whole, training, remainder, terms, schema, shards)
 
     @classmethod
@@ -141,7 +143,7 @@ class Problem:
             replace(term._bind(slot, training), constants=constants.get(slot.name, {}))
             for term, slot in structure.terms
         ]
-        terms += [term._bind(slot, whole) for term, slot in structure.atom_forests]
+        terms += [term._bind(slot, whole) for term, slot in structure.atom_terms]
         return cls(structure, whole, training, _remainder(terms, training), terms, schema)
 
     @cached_property
@@ -156,15 +158,23 @@ class Problem:
 
     @cached_property
     def kernels(self) -> tuple[Kernel[Any], ...]:
-        kernels = (term.kernel(self.layout) for term in self.terms)
-        return tuple(kernel for kernel in kernels if kernel is not None)
+        kernels = []
+        for term in self.terms:
+            if (kernel := term.kernel(self.layout)) is not None:
+                others = [own for own in self.terms if own.slot.stem == term.slot.stem]
+                kernels.append(replace(term.beside(kernel, others), hurdle=term.slot.hurdle))
+        return tuple(kernels)
 
     def forests(self, role: Role) -> list[BoundForest]:
         return _forests(self.terms, role)
 
     @property
-    def atom_forests(self) -> list[BoundAtomForest]:
-        return [term for term in self.terms if isinstance(term, BoundAtomForest)]
+    def has_atoms(self) -> bool:
+        return bool(self.whole.response.atoms)
+
+    @cached_property
+    def atom_intercepts(self) -> Float[np.ndarray, "atom"]:
+        return intercepts(self.whole.response)
 
     @cached_property
     def order(self) -> Int[np.ndarray, "row"]:
@@ -181,13 +191,15 @@ class Problem:
     ) -> Float[np.ndarray, "*draw row"] | None:
         return _known(self.terms, "location", covariates)
 
-    def designs(
-        self, covariates: Float[np.ndarray, "*draw row covariate"], rows: int
+    def padded_designs(
+        self,
+        found: dict[str, Float[np.ndarray, "*any row"] | None],
+        covariates: Float[np.ndarray, "*draw row covariate"],
+        rows: int,
     ) -> dict[str, Float[Array, "*any row"]]:
-        """`RowData.designs`, padded to this many rows."""
-        found = {term.slot.name: term.design(covariates) for term in self.terms}
+        """The terms' designs and any known part of the log variance, padded to this many rows."""
         if (log_variance := _known(self.terms, "scale", covariates)) is not None:
-            found[known_key("scale")] = log_variance - self.schema.log_variance_centre
+            found = found | {known_key("scale"): log_variance - self.schema.log_variance_centre}
         return {k: self.layout.padded(own, rows) for k, own in found.items() if own is not None}
 
     def context(self, latent_update: LatentUpdate) -> Context:
@@ -239,14 +251,20 @@ class Problem:
         grid = Grid(layout.as_real(count), layout.as_real(below), constant(layout.last_bin, "i4"))
         lower, upper = map(training.transform.forward, training.response.interval())
         categories, levels = self._categories()
-        designs, atoms = self.designs(training.covariates, self.padded_rows), None
-        if self.atom_forests:
+        # The terms of atoms see every row, and the others only those that come first.
+        every = self.whole.covariates[self.order] if self.has_atoms else training.covariates
+        found = {
+            term.slot.name: term.design(every if term.slot.role == "atom" else training.covariates)
+            for term in self.terms
+        }
+        designs, atoms = self.padded_designs(found, training.covariates, self.padded_rows), None
+        if self.has_atoms:
             atoms = atom_rows(self.whole.response[self.order], self.padded_rows)
         if training.response.counts:
             at_lower, at_upper = (end == 0.5 for end in training.response.interval())
             designs[THRESHOLD_SIDE] = layout.padded(1.0 * at_upper - at_lower, self.padded_rows)
-        for forest in self.atom_forests:
-            designs[forest.slot.name] = layout.as_real(np.full(self.padded_rows, forest.intercept))
+        for hurdle, own in enumerate(self.atom_intercepts):
+            designs[known_key("atom", hurdle)] = layout.as_real(np.full(self.padded_rows, own))
         by_row = RowData(
             lower=self._standardise(lower),
             upper=self._standardise(upper),

@@ -1,6 +1,6 @@
 """DR-BART's `Sampler`: how its chains start and sweep, and how their draws are used and saved."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, get_args
@@ -22,7 +22,9 @@ from drbart._drbart.start import start_state, warm_states
 from drbart._drbart.state import Context, Counts, State
 from drbart._drbart.steps.latent import LatentUpdate
 from drbart._drbart.sweep import run_sweeps
-from drbart._drbart.terms.base import BoundTerm, Cost
+from drbart._drbart.terms.base import Cost
+from drbart._drbart.terms.ensemble import BoundForest
+from drbart._drbart.terms.noise import BoundNoise
 from drbart._errors import DataWarning, InputError, one_of, warn
 from drbart._machine import check_memory
 from drbart._run.chains import Chains, refilled
@@ -175,12 +177,17 @@ class ForestSampler(Sampler[State, Draw]):
             )
 
     def monitored(self, chains: Chains[State, Draw]) -> xr.Dataset:
-        terms = [term for term in self.problem.sampled if term.monitored]
-        if not terms:
+        problem = self.problem
+        if all(isinstance(term, BoundForest | BoundNoise) for term in problem.sampled):
             return xr.Dataset()
         # Joining the draws' trees is slow, and no term reports from them.
         treeless = [[draw._replace(forests={}) for draw in chain] for chain in chains.draws]
-        return self._report(terms, self.write_draws(treeless)["trees"])
+        saved = self.write_draws(treeless)["trees"]
+        return _joined(saved, (term.monitored(saved, problem.layout) for term in problem.sampled))
+
+    def priors(self) -> dict[str, list[Any]]:
+        each = (term.priors(self.problem.layout) for term in self.problem.sampled)
+        return {name: own for found in each for name, own in found.items()}
 
     def finish(self, chains: Chains[State, Draw], progress: Progress) -> Self:
         learned = self.adjustments
@@ -198,7 +205,7 @@ class ForestSampler(Sampler[State, Draw]):
     ) -> Conditionals:
         sample = ForestConditionals(self.problem, chains.at(positions), covariates)
         source = sample if self.adjustments is None else self.adjustments.of(sample, positions)
-        return _WithShares(source) if self.problem.atom_forests else source
+        return _WithShares(source) if self.problem.has_atoms else source
 
     @property
     def tails_are_limited(self) -> bool:
@@ -235,20 +242,24 @@ class ForestSampler(Sampler[State, Draw]):
     def groups(self, chains: Chains[State, Draw]) -> dict[str, xr.Dataset]:
         groups = self.write_draws(chains.draws)
         how = len(self.training), self.latent_update, self.adjustable
+        reports = (
+            term.report(groups["trees"], self.problem.layout) for term in self.problem.sampled
+        )
         return {
             **groups,
-            "posterior": self._report(self.problem.sampled, groups["trees"]),
+            "posterior": _joined(groups["trees"], reports),
             **saved.problem_groups(self.problem),
             "chain_state": saved.chain_state(chains, *how),
             **(self.adjustments.groups() if self.adjustments else {}),
         }
 
-    def _report(self, terms: Sequence[BoundTerm[Any]], trees: xr.Dataset) -> xr.Dataset:
-        """These terms' identified parameters, in the user's units."""
-        reported = xr.Dataset(coords={dim: trees[dim] for dim in ("chain", "draw")})
-        for term in terms:
-            reported.update(term.report(trees, self.problem.layout))
-        return reported
+
+def _joined(saved: xr.Dataset, reports: Iterable[xr.Dataset]) -> xr.Dataset:
+    """The terms' reports as one group, with the chains and the draws that were saved."""
+    joined = xr.Dataset(coords={dim: saved[dim] for dim in ("chain", "draw")})
+    for report in reports:
+        joined.update(report)
+    return joined
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from drbart._drbart.problem import Problem
 from drbart._drbart.state import Categories, Context, Data, RowState, State, known_key
 from drbart._drbart.steps.latent import Refresh, UpdateLatent
 from drbart._drbart.steps.tilt import rate_of
-from drbart._drbart.terms.forest import BoundForest
+from drbart._drbart.terms.ensemble import BoundForest
 from drbart._drbart.terms.noise import BASE_VARIANCE
 from drbart._run.chains import chain_keys
 from drbart._run.compiled import Runner
@@ -82,7 +82,7 @@ def start_state(problem: Problem, rng: np.random.Generator) -> State:
         places=None,
         by_row=RowState(constant(bins, bins.dtype), layout.as_real(response), fitted),
     )
-    if problem.atom_forests:
+    if problem.has_atoms:
         part = parts_of(problem.whole.response)[problem.order]
         state = state.with_rows(part=constant(np.pad(part, (0, len(response) - len(part))), "i4"))
     if data.categories is None:

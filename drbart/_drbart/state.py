@@ -6,6 +6,7 @@ fields decide what is compiled, and their arrays are arguments, so changing a pr
 compiles nothing. Everything is on the standardised response.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
@@ -18,7 +19,7 @@ from drbart._trees.hyper import GammaConditional
 from drbart._types import Key, Scalar
 
 Role = Literal["location", "scale", "tilt", "atom"]
-"""The sum that a term belongs to. That of the scale is the log variance. Each atom has one forest,
+"""The sum that a term belongs to. That of the scale is the log variance. Each atom has a sum too,
 which is the probit of its probability."""
 
 Params = TypeVar("Params")
@@ -101,9 +102,9 @@ class Data(NamedTuple):
     shards: Shards = Shards()
 
 
-def known_key(role: Role) -> str:
+def known_key(role: Role, hurdle: int = 0) -> str:
     """The key in `RowData.designs` of the part of a sum that is given, such as an offset."""
-    return f"known_{role}"
+    return f"known_{role}" + f"_{hurdle}" * bool(hurdle)
 
 
 class Where(NamedTuple):
@@ -120,16 +121,29 @@ class Where(NamedTuple):
     It is true in a sweep that is `Context.fresh`."""
 
 
+class Line(NamedTuple):
+    """A direction in which a term of the location can move together with the effects of groups."""
+
+    column: Float[Array, "row"]
+    """How much the term's value rises at each row, for a step of one."""
+    move: Callable[[Key, Any, Scalar, Scalar], tuple[Any, Scalar]]
+    """Takes the term's parameters, and the information and the score that all else has for a step.
+    Gives the parameters after a step from its conditional, and that step."""
+
+
 @dataclass(frozen=True)
 class Kernel(Generic[Params]):
     """One summand of the location, the log variance or the tilt, inside compiled code."""
 
     name: str = field(metadata=STATIC)
     role: Role = field(metadata=STATIC)
+    hurdle: int = field(default=0, kw_only=True, metadata=STATIC)
+    """In the sum of an atom, which atom that is, counting from 0."""
 
     reads_bins: ClassVar[bool] = False
     """Whether a new u, or a new ordering of a category's levels, can change its value."""
     has_update: ClassVar[bool] = True
+    """Whether backfitting calls its `update`. If not, another step does, or there is none."""
 
     def evaluate(self, params: Params, design: Design | None, where: Where) -> Array:
         """Its value: (candidate, row) if it reads the bins, and otherwise (row,) or a scalar."""
@@ -155,6 +169,23 @@ class Kernel(Generic[Params]):
         """The conditionals that are drawn once a sweep, together with those of the other terms.
 
         Each must be independent of the others, given the rest of the state.
+        """
+        return []
+
+    @property
+    def has_scale_prior(self) -> bool:
+        """Whether the user gave a prior to a scale of its own, which `update_scale` then draws."""
+        return False
+
+    def update_scale(
+        self, key: Key, params: Params, fitted: Fitted, rows: Rows
+    ) -> tuple[Params, Fitted]:
+        raise NotImplementedError
+
+    def lines(self, key: Key, params: Params, design: Design | None, rows: Rows) -> list[Line]:
+        """The directions in which it could trade off with the effects of groups.
+
+        They may be chosen at random, but not by the values that any of them changes.
         """
         return []
 

@@ -113,6 +113,20 @@ def with_bins(state: State, column: Array, bins: UInt[Array, "row"], fit: RowFit
     return state.with_rows(bins=put(state.by_row.bins, column, bins), fitted=fitted)
 
 
+def map_draws(function: Callable[..., Tree], stacked: Any, *by_row: Any) -> Tree:
+    """A function of each draw's parameters and rows. An array of rows may serve every draw."""
+
+    def one(draw: tuple[Any, Int[Array, ""]]) -> Tree:
+        own = jax.tree.map(lambda a: take(a, jnp.minimum(draw[1], len(a) - 1)), by_row)
+        return function(draw[0], *own)
+
+    # A fit made in float32 is predicted from in float64 if that is now enabled.
+    stacked = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, stacked)
+    draws = jnp.arange(len(jax.tree.leaves(stacked)[0]), dtype=np.int32)
+    found: Tree = lax.map(one, (stacked, draws))
+    return found
+
+
 def in_parts(arrays: Tree) -> tuple[Callable[[Array], Tree], UInt[Array, "part"]]:
     """A function that takes one part of the rows from arrays (..., row), and each part's start."""
     rows = jax.tree.leaves(arrays)[0].shape[-1]

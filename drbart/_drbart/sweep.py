@@ -9,6 +9,7 @@ from jax import Array, lax, random
 
 from drbart._drbart.likelihoods.atoms import UpdateAtoms, UpdateParts
 from drbart._drbart.state import Context, Counts, Kernel, Likelihood, State, Step
+from drbart._drbart.steps.groups import UpdateGroups
 from drbart._drbart.steps.latent import LatentUpdate, Refresh, UpdateLatent
 from drbart._drbart.steps.levels import UpdateLevels
 from drbart._drbart.steps.parts import (
@@ -17,10 +18,12 @@ from drbart._drbart.steps.parts import (
     Sparsity,
     UpdateHyperparameters,
     UpdateResponse,
+    UpdateScales,
     UpdateTerms,
 )
 from drbart._drbart.steps.tilt import UpdateTilt, UpdateTiltScale, Widths
-from drbart._drbart.terms.forest import ForestKernel
+from drbart._drbart.terms.ensemble import ForestKernel
+from drbart._drbart.terms.group import GroupKernel
 from drbart._types import Key
 
 _BACKFITTED = "location", "scale"
@@ -49,8 +52,12 @@ def build_steps(
         unknown_parts: Whether the bounds of any censored row hold an atom.
     """
     forests = [term for term in terms if isinstance(term, ForestKernel)]
-    updated = tuple(term.name for term in terms if term.has_update and term.role in _BACKFITTED)
-    steps: list[Step] = [UpdateTerms(updated, passes)]
+    backfitted = [term for term in terms if term.role in _BACKFITTED]
+    steps: list[Step] = []
+    # Groups come first, so that at the start no tree tries to make up for their effects.
+    if groups := tuple(term.name for term in backfitted if isinstance(term, GroupKernel)):
+        steps.append(UpdateGroups(groups))
+    steps.append(UpdateTerms(tuple(term.name for term in backfitted if term.has_update), passes))
     if level_bins is not None:
         steps.append(UpdateLevels(level_bins))
     for tilt in (forest for forest in forests if forest.role == "tilt"):
@@ -65,8 +72,10 @@ def build_steps(
         steps.append(UpdateParts())
     if likelihood.augments:
         steps.append(UpdateResponse())
-    if hurdles := tuple(forest.name for forest in forests if forest.role == "atom"):
-        steps.append(UpdateAtoms(hurdles))
+    if of_atoms := tuple(term.name for term in terms if term.role == "atom"):
+        steps.append(UpdateAtoms(of_atoms))
+    if scales := tuple(term.name for term in terms if term.has_scale_prior):
+        steps.append(UpdateScales(scales))
     hyperparameters: list[Hyperparameter] = [OfTerm(term.name) for term in terms]
     if sparse := tuple(forest.name for forest in forests if forest.sparse):
         hyperparameters.append(Sparsity(sparse))

@@ -40,6 +40,7 @@ from drbart._results.mixing import mixing, monitored_quantities
 from drbart._results.points import labelled, with_point_index
 from drbart._results.posterior import Posterior
 from drbart._results.prediction import Prediction
+from drbart._results.priors import prior_groups
 from drbart._results.query import Query
 from drbart._results.scores import scores
 from drbart._results.storage import write_fit
@@ -90,6 +91,7 @@ class Fit:
         groups = {name: group.copy(deep=True) for name, group in self._groups.items()}
         groups.setdefault("log_likelihood", self._log_likelihood)
         groups["posterior_predictive"] = posterior_predictive(self._posterior, self._training)
+        groups |= prior_groups(groups["posterior"], self._posterior.priors())
         groups |= for_checks(groups, self._posterior, self._training, self._model.censoring)
         return inference_data(groups)
 

@@ -1,6 +1,6 @@
 """`Posterior`: all that a `Fit` asks of its chains. `drbart._run.run.Run` is the one in use."""
 
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -31,6 +31,9 @@ class Posterior(Protocol):
 
     def monitored(self) -> xr.Dataset:
         """Quantities (chain, draw, ...) that must converge besides the monitored quantiles."""
+
+    def priors(self) -> dict[str, list[Any]]:
+        """For parameters in the group `posterior`, each element's prior as SciPy has it."""
 
     def extend(self, num_samples: int | None, progress: bool) -> Self:
         """As `Fit.extend`."""

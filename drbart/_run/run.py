@@ -8,7 +8,7 @@ rounds, and between two rounds it shows progress, writes the checkpoint and hear
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -227,6 +227,9 @@ class Run(Generic[State, Draw]):
 
     def monitored(self) -> xr.Dataset:
         return self._finished.monitored(self.chains)
+
+    def priors(self) -> dict[str, list[Any]]:
+        return self.sampler.priors()
 
     def groups(self) -> dict[str, xr.Dataset]:
         return self._finished.groups(self.chains)

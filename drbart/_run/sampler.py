@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import ClassVar, Generic, NamedTuple, Self
+from typing import Any, ClassVar, Generic, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -119,6 +119,10 @@ class Sampler(ABC, Generic[State, Draw]):
         They should be identified, as a regression coefficient is. A constant never passes.
         """
         return xr.Dataset()
+
+    def priors(self) -> dict[str, list[Any]]:
+        """For parameters in the group `posterior`, each element's prior as SciPy has it."""
+        return {}
 
     def faults(self, chains: Chains[State, Draw]) -> list[str]:
         """A warning for each thing but poor mixing that the draws show to be wrong."""

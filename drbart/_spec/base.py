@@ -30,6 +30,8 @@ Moderate = Annotated[Number, Field(ge=1e-3, le=1e6)]
 """A positive setting of a prior, in a range that float32 can work with."""
 Softness = Annotated[Number, Field(ge=1e-9, le=100)]
 Columns = Annotated[tuple[str, ...], AfterValidator(_distinct)]
+OneOrMore = Annotated[Columns, BeforeValidator(lambda own: [own] if isinstance(own, str) else own)]
+"""Columns, of which a lone one need not be in a list."""
 
 
 Setting = TypeVar("Setting")

@@ -161,6 +161,10 @@ class ModelSpec(Value):
         """The columns that terms name. They are covariates, whether or not they are listed."""
         return ()
 
+    def _grouping_columns(self) -> tuple[str, ...]:
+        """Those of the terms' columns whose values are the labels of groups."""
+        return ()
+
     def _extrapolated_columns(self) -> frozenset[str]:
         """The covariates along which the model is meant to predict beyond the training range."""
         return frozenset()

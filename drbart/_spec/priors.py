@@ -10,7 +10,9 @@ import inspect
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from typing import Annotated, Any, NamedTuple
 
 import jax.numpy as jnp
@@ -88,6 +90,10 @@ class Prior:
         """The location, the scale and the shape. A family that has no shape gives 1."""
         return _FAMILIES[self.family].standardise(*self.arguments)
 
+    @property
+    def positive(self) -> bool:
+        return _FAMILIES[self.family].positive
+
     def distribution(self) -> Any:
         """The same distribution in SciPy, for its draws, quantiles and density on the host."""
         from scipy import stats
@@ -95,6 +101,28 @@ class Prior:
         location, scale, shape = self.standard_form
         family = getattr(stats, _FAMILIES[self.family].scipy_name)
         return family(*[shape] * family.numargs, loc=location, scale=scale)
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """One of SciPy's distributions, given that it lies above zero and below a limit."""
+
+    whole: Any
+    low: float = 0.0
+    high: float = math.inf
+
+    @property
+    def mass(self) -> float:
+        return float(self.whole.sf(self.low) - self.whole.sf(self.high))
+
+    def ppf(self, level: Any) -> Any:
+        return self.whole.isf(self.whole.sf(self.high) + (1 - level) * self.mass)
+
+    def rvs(self, size: Any = None, *, random_state: np.random.Generator) -> Any:
+        return self.ppf(random_state.random(size))
+
+    def logpdf(self, value: Any) -> Any:
+        return self.whole.logpdf(value) - math.log(self.mass)
 
 
 def standard_log_ratio(family: str, variate: Array, step: Array, shape: Array) -> Array:
@@ -122,6 +150,27 @@ def as_prior(given: object) -> Prior:
 
 
 PriorSetting = Annotated[Prior, PlainValidator(as_prior), PlainSerializer(repr)]
+
+
+def _as_scale(given: object) -> Prior | float:
+    if isinstance(given, str):
+        with suppress(ValueError):  # YAML reads 1e-3 as text.
+            given = float(given)
+    if isinstance(given, bool):
+        raise ValueError(f"should be a number, not {given}.")
+    if not isinstance(given, Real):
+        return as_prior(given)
+    if not 0 < float(given) < math.inf:
+        raise ValueError(f"is {given!r}, but it should be finite and greater than 0.")
+    return float(given)
+
+
+ScaleSetting = Annotated[
+    float | Prior,
+    PlainValidator(_as_scale),
+    PlainSerializer(lambda given: repr(given) if isinstance(given, Prior) else given),
+]
+"""A standard deviation: a number if it is fixed, and otherwise its prior."""
 
 
 def _signature(family: str) -> inspect.Signature:

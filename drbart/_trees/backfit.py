@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
@@ -15,7 +14,7 @@ from drbart._trees.moves import GROW, MOVES, PRUNE, Moves, commit, propose
 from drbart._types import Key
 from drbart._xla import once, sums, take
 
-_OUTSIDE = 4
+OUTSIDE = 4
 """The cell of a row that is not in the node that moves."""
 
 
@@ -49,12 +48,9 @@ def backfit(
     moves = once(propose, move_key, forest, prior, rows.grid)
     noise = leaves.noise(leaf_key, trees)
 
-    def move_of(tree: Array) -> Moves:
-        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, -1, False), moves)
-
     def update(carry: tuple[Fitted, Array], tree: Array) -> tuple[tuple[Fitted, Array], Any]:
         fitted, cell = carry
-        move = move_of(tree)
+        move = moves.of_tree(tree)
         terms = [jnp.where(cell == c, t, 0) for t in leaves.statistics(fitted) for c in range(4)]
         present = jnp.stack([True, move.kind != GROW, True, move.kind != PRUNE])
         totals = rows.shards.total(jnp.stack(sums(*terms)).reshape(2, 4))
@@ -63,17 +59,17 @@ def backfit(
         after = jnp.where(accepted, jnp.tile(values, 2), jnp.repeat(values, 2))
         fitted = leaves.shift(fitted, cell, after - jnp.repeat(move.values, 2))
         # Cells are found one tree ahead: what a loop carries is computed once, not at each use.
-        following = move_of(jnp.minimum(tree + 1, trees - 1))
-        return (fitted, _cells(following, rows)), (accepted, values)
+        following = moves.of_tree(jnp.minimum(tree + 1, trees - 1))
+        return (fitted, cells(following, rows)), (accepted, values)
 
-    start = fitted, _cells(move_of(jnp.uint32(0)), rows)
+    start = fitted, cells(moves.of_tree(jnp.uint32(0)), rows)
     (fitted, _), (accepted, values) = lax.scan(update, start, jnp.arange(trees, dtype="u4"))
     return commit(forest, moves, accepted, values.T), fitted, MoveCounts.of(moves, accepted)
 
 
-def _cells(move: Moves, rows: Rows) -> UInt[Array, "row"]:
+def cells(move: Moves, rows: Rows) -> UInt[Array, "row"]:
     """Each row's cell: 2 * its side of the old rule + its side of the new one."""
     old, new = (
         (take(rows.bins, r.feature) > r.cut).astype(jnp.uint8) for r in (move.old, move.new)
     )
-    return jnp.where(rows.live & contains(move.box, rows.bins), 2 * old + new, _OUTSIDE)
+    return jnp.where(rows.live & contains(move.box, rows.bins), 2 * old + new, OUTSIDE)

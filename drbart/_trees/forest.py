@@ -40,6 +40,8 @@ class Ensemble(NamedTuple):
     """How many splits use each column."""
     gates: Gates | None = None
     """None unless the trees are soft."""
+    constant: Scalar | None = None
+    """For a forest that multiplies a column, the constant that is added to its trees."""
 
     @property
     def leaves(self) -> Scalar:

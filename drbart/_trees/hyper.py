@@ -81,22 +81,29 @@ def shape_limits(median: Scalar | float) -> tuple[Scalar, Scalar]:
     return jnp.clip(1, median / 9, median), jnp.asarray(1e4 * median)
 
 
+def log_shape_ratio(forest: Ensemble, shape: Scalar) -> Scalar:
+    """The log density of a forest's variance leaves under this shape, less that under its own."""
+
+    def log_ratio(value: Array) -> Array:
+        own = ScaleLeaves(forest.leaf_precision)
+        return ScaleLeaves(shape).log_prior(value) - own.log_prior(value)
+
+    # A node that is not a leaf holds zero, so leaves are measured against a leaf of zero.
+    values, at_zero = forest.heaps.value.ravel(), log_ratio(jnp.zeros_like(shape))
+    (gain,) = sums(jnp.where(values == 0, 0, log_ratio(values) - at_zero))
+    return gain + forest.leaves * at_zero
+
+
 def update_leaf_shape(key: Key, forest: Ensemble, prior: ForestPrior) -> Ensemble:
     """A random walk on the log of variance leaves' shape a, where 1/√a is truncated half-Cauchy."""
     current, median, leaves = forest.leaf_precision, prior.leaf_precision, forest.leaves
     uniform = open_uniform(key, (2,), current.dtype)
     proposed = once(lambda u: current * jnp.exp(3 * normal_from(u) / jnp.sqrt(leaves)), uniform[0])
 
-    def log_ratio(value: Array) -> Array:
-        return ScaleLeaves(proposed).log_prior(value) - ScaleLeaves(current).log_prior(value)
-
     def log_cauchy(shape: Scalar) -> Scalar:
         return jnp.log(shape) / 2 - jnp.log(shape + median)
 
-    # A node that is not a leaf holds zero, so leaves are measured against a leaf of zero.
-    values, at_zero = forest.heaps.value.ravel(), log_ratio(jnp.zeros_like(current))
-    (gain,) = sums(jnp.where(values == 0, 0, log_ratio(values) - at_zero))
-    gain += leaves * at_zero + log_cauchy(proposed) - log_cauchy(current)
+    gain = log_shape_ratio(forest, proposed) + log_cauchy(proposed) - log_cauchy(current)
     least, most = shape_limits(median)
     accepted = (jnp.log(uniform[1]) < gain) & (least <= proposed) & (proposed <= most)
     return forest._replace(leaf_precision=once(either, accepted, proposed, current))

@@ -67,7 +67,7 @@ def _by_cell(values: Float[Array, "2"]) -> Float[Array, "cell"]:
     return jnp.repeat(values, 2)
 
 
-_RELAXATION = -0.95
+RELAXATION = -0.95
 """The correlation between a normal leaf's standard scores before and after an update."""
 
 
@@ -102,7 +102,7 @@ class LocationLeaves(NamedTuple):
         gain = evidence[2] + evidence[3] - evidence[0] - evidence[1]
         accepted = gain + choice.log_ratio + choice.noise[2] > 0
         score, fresh = (choice.values - mean[:2]) * jnp.sqrt(precision[:2]), choice.noise[:2]
-        relaxed = _RELAXATION * score + math.sqrt(1 - _RELAXATION**2) * fresh
+        relaxed = RELAXATION * score + math.sqrt(1 - RELAXATION**2) * fresh
         score = jnp.where(choice.present[:2], relaxed, fresh)
         mean, precision = (jnp.where(accepted, x[2:], x[:2]) for x in (mean, precision))
         return accepted, mean + score / jnp.sqrt(precision)

@@ -9,6 +9,7 @@ from the Metropolis ratio.
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,6 +51,9 @@ class Moves(NamedTuple):
     """The current value on the left and on the right of the old rule."""
     log_ratio: Float[Array, "tree"]
     """The log Metropolis ratio without the likelihood; -inf if the new tree is not allowed."""
+
+    def of_tree(self, tree: Array) -> "Moves":
+        return jax.tree.map(lambda a: lax.dynamic_index_in_dim(a, tree, -1, False), self)
 
 
 def propose(key: Key, forest: Ensemble, prior: ForestPrior, grid: Grid) -> Moves:

@@ -41,6 +41,22 @@ def describe_gates(softness: float) -> str:
     )
 
 
+def gate(
+    feature: Int[Array, ""],
+    cut: UInt[Array, ""],
+    softness: Float[Array, "2"],
+    ordered: Int[Array, "column 2"],
+    bins: UInt[Array, "*row"],
+) -> Float[Array, "*row"]:
+    """The share that goes right at a split, for these bins of its own column."""
+    first, last = take(ordered, feature).astype(softness.dtype)
+    edge, place = cut.astype(softness.dtype) + 0.5, bins.astype(softness.dtype)
+    width = (last - first + 1) * take(softness, (feature != LATENT).astype(jnp.int32))
+    slope = jnp.where((first < edge) & (edge < last), 0.5 / width, _HARD)
+    slope = jnp.where((first <= place) & (place <= last), slope, _HARD)
+    return 0.5 + 0.5 * jnp.tanh((place - edge) * slope)
+
+
 class Tree(NamedTuple):
     """One of a forest's heaps, with its softness."""
 
@@ -57,13 +73,7 @@ class Tree(NamedTuple):
         self, node: Int[Array, ""], ordered: Int[Array, "column 2"], bins: UInt[Array, "*row"]
     ) -> Float[Array, "*row"]:
         """The share that goes right, at these bins of the node's own column."""
-        feature, real = take(self.feature, node), self.value.dtype
-        first, last = take(ordered, feature).astype(real)
-        cut, place = take(self.cut, node).astype(real) + 0.5, bins.astype(real)
-        width = (last - first + 1) * take(self.softness, (feature != LATENT).astype(jnp.int32))
-        slope = jnp.where((first < cut) & (cut < last), 0.5 / width, _HARD)
-        slope = jnp.where((first <= place) & (place <= last), slope, _HARD)
-        return 0.5 + 0.5 * jnp.tanh((place - cut) * slope)
+        return gate(take(self.feature, node), take(self.cut, node), self.softness, ordered, bins)
 
     def fold(
         self,
@@ -80,21 +90,23 @@ class Tree(NamedTuple):
 
         return _walk(self.feature, divide, jnp.ones(bins.shape[1], self.value.dtype), visit, carry)
 
+    def at(
+        self, ordered: Int[Array, "column 2"], bins: UInt[Array, "column row"]
+    ) -> Float[Array, "row"]:
+        """Its value at each row."""
+
+        def add(node: Array, share: Array, total: Array) -> Array:
+            return total + take(self.value, node) * share
+
+        return self.fold(add, jnp.zeros(bins.shape[1], self.value.dtype), ordered, bins)
+
 
 def each_tree(
     heaps: Heaps, gates: Gates, bins: UInt[Array, "column row"]
 ) -> Float[Array, "tree row"]:
     """Every tree's value at each row."""
-
-    def one(index: Array) -> Array:
-        tree = Tree.of(heaps, gates, index)
-
-        def add(node: Array, share: Array, total: Array) -> Array:
-            return total + take(tree.value, node) * share
-
-        return tree.fold(add, jnp.zeros(bins.shape[1], heaps.value.dtype), gates.ordered, bins)
-
-    return lax.map(one, jnp.arange(heaps.trees, dtype=np.int32))
+    each = jnp.arange(heaps.trees, dtype=np.int32)
+    return lax.map(lambda index: Tree.of(heaps, gates, index).at(gates.ordered, bins), each)
 
 
 class _Factors(NamedTuple):

@@ -47,7 +47,7 @@ class Offers(NamedTuple):
         reshaped = commit(forest, moves, moves.log_ratio > -jnp.inf, moves.values).heaps
         uniform = open_uniform(key, (trees, nodes + 4), forest.heaps.value.dtype)
         normals = once(normal_from, uniform[:, 2:])
-        softened, log_ratio = once(_propose_softness, gates, prior, normals[:, nodes:])
+        softened, log_ratio = once(propose_softness, gates, prior, normals[:, nodes:])
         thresholds = jnp.log(uniform[:, :2]) - jnp.stack([moves.log_ratio, log_ratio], 1)
         return cls(forest, gates, moves, reshaped, softened, thresholds, normals[:, :nodes])
 
@@ -111,7 +111,7 @@ def backfit_soft(
     return offers.outcome(made, values), fitted._replace(residual=residual), info
 
 
-def _propose_softness(
+def propose_softness(
     gates: Gates, prior: ForestPrior, normals: Float[Array, "tree 2"]
 ) -> tuple[Gates, Float[Array, "tree"]]:
     """A random walk on the log softnesses, and its log ratio under their exponential priors."""

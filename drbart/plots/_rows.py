@@ -153,7 +153,7 @@ def _typical(covariate: Covariate, column: Float[np.ndarray, "row"]) -> float:
     present = column[~np.isnan(column)]
     if not len(present):
         return np.nan
-    if covariate.kind == "category":
+    if covariate.kind in ("category", "group"):
         return float(np.bincount(present.astype(int)).argmax())
     return float(np.quantile(present, 0.5, method="lower"))
 

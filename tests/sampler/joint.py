@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special, stats
 
 from drbart._drbart.state import RowState, State
+from drbart._drbart.terms.group import Effects
 from drbart._trees.forest import Ensemble, Fitted, ForestPrior
 from drbart._trees.heap import NO_SPLIT, Heaps
 from drbart._trees.hyper import MAX_CONCENTRATION
@@ -33,7 +34,9 @@ STANDARD = {
     "StudentT": stats.t,
     "HalfNormal": lambda shape: stats.halfnorm(),
     "Gamma": stats.gamma,
+    "LogNormal": stats.lognorm,
 }
+TREATMENT = np.resize([0.7, -0.4, 0, 1.3, -0.4], PADDED)
 
 
 class ToyForest(NamedTuple):
@@ -42,7 +45,30 @@ class ToyForest(NamedTuple):
     sparse: bool = False
     learned: bool = False
     """Whether the scale of its leaves is."""
+    by: bool = False
+    """Whether it multiplies `TREATMENT`, and has a constant."""
+    directions: tuple | None = None
+    """For each column, 1 if it must rise, -1 if it must fall, and otherwise 0."""
+    scale_prior: tuple | None = None
+    """The family, location, scale and shape of a prior on the scale of its leaves."""
     kind = "forest"
+
+
+class ToyGroup(NamedTuple):
+    """Effects of `len(used)` groups, of which some have no live rows and some are padding."""
+
+    role: str
+    groups: np.ndarray
+    priors: tuple
+    """Those of the spreads: the intercept's, and then those of any slopes."""
+    parents: dict | None = None
+    kind = "group"
+    used = np.arange(6) < 5
+    slopes = np.array([np.sin(1.0 + 3 * np.arange(PADDED)), np.arange(PADDED) % 2 - 0.3])
+
+    @property
+    def design(self):
+        return np.vstack([self.groups, self.slopes[: len(self.priors) - 1]])
 
 
 class ToyLinear(NamedTuple):
@@ -76,6 +102,7 @@ class Toy(NamedTuple):
     categories: tuple | None = None
     """From `toy.categories`."""
     passes: int = 1
+    bandwidth_prior: tuple | None = None
 
     @property
     def floor_variance(self):
@@ -89,6 +116,51 @@ def until_accepted(propose, draws):
         accepted, *arrays = propose()
         kept.append([array[accepted] for array in arrays])
     return [np.concatenate(parts)[:draws] for parts in zip(*kept, strict=True)]
+
+
+def draw_scales(rng, prior, draws, most=np.inf):
+    """Standard deviations from a prior, which is restricted to lie above zero."""
+    family, location, scale, shape = prior
+
+    def propose():
+        values = location + scale * STANDARD[family](shape).rvs(draws, random_state=rng)
+        return (values > 0) & (values < most), values
+
+    return until_accepted(propose, draws)[0]
+
+
+def in_order(feature, is_leaf, value, directions):
+    """For each tree, whether the leaves on the two sides of every split are as they must be."""
+    nodes, holds = np.arange(1, value.shape[-1]), True
+    for node in range(1, value.shape[-1] // 2):
+        sign = np.append(directions, 0)[feature[..., node]]
+        below = [[bin(k).startswith(bin(2 * node + side)) for k in nodes] for side in (0, 1)]
+        signed, leaves = sign[..., None] * value[..., 1:], is_leaf[..., 1:]
+        left = np.where(leaves & below[0], signed, -np.inf).max(-1)
+        holds &= left <= np.where(leaves & below[1], signed, np.inf).min(-1)
+    return holds
+
+
+def draw_effects(rng, term, draws):
+    """The correlations are uniform matrices, kept in proportion to their determinant."""
+    size = len(term.priors)
+
+    def correlations():
+        lower = np.tril(rng.uniform(-1, 1, (draws, size, size)), -1)
+        matrix = np.eye(size) + lower + lower.mT
+        valid = np.linalg.eigvalsh(matrix)[:, 0] > 0
+        return valid & (rng.random(draws) < np.linalg.det(matrix)), matrix
+
+    root = np.linalg.cholesky(*until_accepted(correlations, draws))
+    spreads = np.transpose([draw_scales(rng, prior, draws) for prior in term.priors])
+    partial = [
+        root[:, i, j] / np.linalg.norm(root[:, i, j:], axis=1)
+        for i in range(size)
+        for j in range(i)
+    ]
+    values = spreads[..., None] * (root @ rng.normal(size=(draws, size, len(term.used))))
+    covariance = np.column_stack([np.log(spreads), *np.arctanh(partial)])
+    return Effects(real(values * term.used), real(covariance))
 
 
 def draw_trees(rng, prior, probability):
@@ -138,25 +210,35 @@ def draw_forests(rng, term, draws):
         trees = [draw_trees(rng, prior, probability) for _ in range(TREES)]
         allowed, *nodes = (np.stack(own, 1) for own in zip(*trees, strict=True))
         accepted = allowed.all(1) & (concentration < MAX_CONCENTRATION * columns)
-        return accepted, concentration, probability, *nodes
+        if term.directions is None:
+            return accepted, concentration, probability, *nodes
+        scores = rng.normal(size=nodes[0].shape)
+        accepted &= in_order(nodes[0], nodes[2], scores, term.directions).all(1)
+        return accepted, concentration, probability, *nodes, scores
 
     def tilt_precision():
         ratio = np.abs(rng.standard_cauchy(draws))
         return (ratio > 0.01) & (ratio < 3) & (guess / ratio**2 > 1), guess / ratio**2
 
-    concentration, probability, feature, cut, is_leaf = until_accepted(structure, draws)
+    concentration, probability, feature, cut, is_leaf, *scores = until_accepted(structure, draws)
     precision = np.full(draws, guess)
     if role == "location" and term.learned:
         precision /= rng.standard_cauchy(draws) ** 2
     if role == "tilt" and term.learned:
         (precision,) = until_accepted(tilt_precision, draws)
+    if term.scale_prior:
+        most = np.inf if role == "location" else 1
+        precision = draw_scales(rng, term.scale_prior, draws, most) ** -2
     value = is_leaf * draw_leaf(rng, role, precision[:, None, None], is_leaf.shape)
+    if scores:
+        value = is_leaf * scores[0] / np.sqrt(precision[:, None, None])
     splits = np.sum(feature[..., None] == COLUMNS, (1, 2), np.int32)
     gates = prior.softness and Gates(
         real(rng.exponential(prior.softness, (draws, TREES, 2))), np.tile(ORDERED, (draws, 1, 1))
     )
+    constant = real(rng.normal(size=draws)) if term.by else None
     learned = map(real, (precision, probability, concentration))
-    return Ensemble(Heaps(feature, cut, real(value)), *learned, splits, gates)
+    return Ensemble(Heaps(feature, cut, real(value)), *learned, splits, gates, constant)
 
 
 def tree_values(forests, bins, node=1):
@@ -185,8 +267,12 @@ def draw_term(rng, term, bins):
         variates = [STANDARD[name](shape).rvs(len(bins), random_state=rng) for name, shape in each]
         distances = real((np.transpose(variates) - term.origin) @ np.linalg.inv(term.slopes))
         return distances, distances @ term.design
+    if term.kind == "group":
+        effects, columns = draw_effects(rng, term, len(bins)), [np.ones(PADDED), *term.design[1:]]
+        return effects, np.sum(effects.values[..., term.groups] * columns, 1)
     forests = draw_forests(rng, term, len(bins))
-    return forests, tree_values(forests, bins).sum(1, dtype=float)
+    values = tree_values(forests, bins).sum(1, dtype=float)
+    return forests, TREATMENT * (values + forests.constant[:, None]) if term.by else values
 
 
 def draw_joint(rng, model, draws):
@@ -216,6 +302,8 @@ def draw_joint(rng, model, draws):
     base = np.full(draws, BASE_VARIANCE)
     if model.learns_base_variance:
         base *= BASE_VARIANCE_DF / rng.chisquare(BASE_VARIANCE_DF, draws)
+    if model.bandwidth_prior:
+        base = draw_scales(rng, model.bandwidth_prior, draws) ** 2
     variance = base[:, None] * np.exp(log_variance)
     residual = rng.normal(0, np.sqrt(variance))
     fitted, response = Fitted(real(residual), real(1 / variance)), real(mean + residual)

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 from jax import lax, random
 
-from drbart._drbart.state import AtomRows
+from drbart._drbart.state import AtomRows, known_key
 from drbart._drbart.steps.latent import refreshed
 from drbart._drbart.sweep import build_steps, sweep
-from drbart._drbart.terms.forest import ForestKernel
+from drbart._drbart.terms.ensemble import ForestKernel
 from drbart._drbart.terms.leaf_priors import ProbitLeafPrior
 from drbart._trees.evaluate import at_latent
 from drbart._xla import fused_jit, once
@@ -109,10 +109,16 @@ def of_the_parts(state):
 
 def context_with_atoms():
     context, leaves = context_of(MODEL, "gibbs"), ProbitLeafPrior(learned=True)
-    hurdles = (ForestKernel(k, "atom", HURDLE.prior, joint.TREES, leaves, True) for k in INTERCEPTS)
+    hurdles = (
+        ForestKernel(name, "atom", HURDLE.prior, joint.TREES, leaves, True, hurdle=k)
+        for k, name in enumerate(INTERCEPTS)
+    )
     terms, settings = (*context.terms, *hurdles), {"learn_widths": True, "unknown_parts": True}
     steps = build_steps(terms, context.likelihood, "gibbs", level_bins=joint.LEVEL_BINS, **settings)
-    designs = {name: toy.real(np.full(toy.PADDED, own)) for name, own in INTERCEPTS.items()}
+    designs = {
+        known_key("atom", k): toy.real(np.full(toy.PADDED, own))
+        for k, own in enumerate(INTERCEPTS.values())
+    }
     data = context.data._replace(by_row=context.data.by_row._replace(designs=designs))
     return context._replace(terms=terms, steps=steps, data=data)
 

@@ -22,16 +22,20 @@ from drbart._drbart.state import Context, Data, RowData, Step, known_key
 from drbart._drbart.steps.latent import UpdateLatent
 from drbart._drbart.sweep import build_steps, checked_order, sweep
 from drbart._drbart.terms.base import KINDS
-from drbart._drbart.terms.forest import ForestKernel
+from drbart._drbart.terms.ensemble import ForestKernel
+from drbart._drbart.terms.group import Effects, GroupKernel
 from drbart._drbart.terms.leaf_priors import NormalLeafPrior, TiltLeafPrior, VarianceLeafPrior
 from drbart._drbart.terms.linear import LinearKernel
+from drbart._drbart.terms.monotone import MonotoneKernel
 from drbart._drbart.terms.noise import NoiseKernel
+from drbart._drbart.terms.scale_prior import ScalePrior
+from drbart._drbart.terms.treatment import TreatmentKernel
 from drbart._shards import Shards, map_rows
 from drbart._trees.evaluate import at_latent
 from drbart._trees.forest import Ensemble
 from drbart._xla import fused_jit, once
 from tests.sampler import joint, toy
-from tests.sampler.joint import Toy, ToyForest, ToyLinear, ToyOffset, draw_joint
+from tests.sampler.joint import Toy, ToyForest, ToyGroup, ToyLinear, ToyOffset, draw_joint
 
 CHAINS, STEPS, REFERENCE = 3000, 40, 12_000
 LEAF_PRIORS = {"location": NormalLeafPrior, "scale": VarianceLeafPrior, "tilt": TiltLeafPrior}
@@ -56,7 +60,31 @@ LINEAR = {
     "scale_linear": ToyLinear("scale", ("Normal", "HalfNormal")),
     "scale_offset": ToyOffset(),
 }
+HALF_NORMAL, GAMMA = ("HalfNormal", 0, 0.8, 1), ("Gamma", 0, 0.2, 3)
+STUDENT, LOGNORMAL = ("StudentT", 0.3, 0.3, 6), ("LogNormal", 0, 0.5, 0.4)
+CLASSES, SCHOOLS = np.resize([0, 0, 1, 2, 2, 2, 3, 0], toy.PADDED), np.array([0, 1, 1, 0, 2, 0])
+PLAIN = forests(scale=None)["location"]
+GROUPS = {
+    "location": PLAIN,
+    "location_by": PLAIN._replace(prior=toy.forest_prior(2, 3, softness=0.2), by=True),
+    "location_linear": LINEAR["location_linear"],
+    "location_group": ToyGroup("location", SCHOOLS[CLASSES], (STUDENT,)),
+    "location_group_2": ToyGroup(
+        "location", CLASSES, (HALF_NORMAL, GAMMA, LOGNORMAL), {"location_group": SCHOOLS}
+    ),
+    "scale_group": ToyGroup("scale", np.arange(toy.PADDED) % 3, (GAMMA, HALF_NORMAL)),
+}
+RISING = PLAIN._replace(directions=(0, 1, -1, 0))
+KNOWLEDGE = {
+    "location": RISING._replace(sparse=True, learned=True),
+    "location_2": RISING._replace(prior=toy.forest_prior(3, 2, softness=0.2), scale_prior=GAMMA),
+    "location_by": PLAIN._replace(by=True, scale_prior=STUDENT),
+    "scale": forests()["scale"]._replace(scale_prior=LOGNORMAL),
+    "scale_group": ToyGroup("scale", CLASSES, (HALF_NORMAL,)),
+}
 VARIANTS = {
+    "groups": Toy(GROUPS, learns_base_variance=True),
+    "monotone, treated, with priors": Toy(KNOWLEDGE, bandwidth_prior=LOGNORMAL),
     "full": Toy(forests()),
     "LH": Toy(forests(scale=False)),
     "L": Toy(forests(scale=None), learns_base_variance=True),
@@ -96,6 +124,8 @@ CASES = [
     ("censored, no floor", "slice"),
     ("censored BART", None),
     ("counts", "gibbs"),
+    ("groups", "candidates"),
+    ("monotone, treated, with priors", "gibbs"),
     ("soft", "candidates"),
     ("soft censored", "gibbs"),
     *(("sums", u) for u in ("candidates", "gibbs", "slice")),
@@ -141,15 +171,16 @@ def summarise(state, response, coarsening):
             "levels apart with y": jnp.abs(first[1] - first[2]) * jnp.abs(y[1] - y[2]),
             "levels split with y": ((second[1] > 0) != (second[2] > 0)) * jnp.abs(y[1] - y[2]),
         }
-    if (gates := state.terms["location"].gates) is not None:
-        on_u, on_x = jnp.log(gates.softness).T
-        stats |= {
-            "softness on u": jnp.mean(on_u),
-            "softness on x": jnp.mean(on_x),
-            "softness": jnp.mean(gates.softness),
-            "softness on u with y": jnp.mean(on_u) * (y[1] - y[0]) ** 2,
-            "softness on x with y": jnp.mean(on_x) * (y[2] - y[7]) ** 2,
-        }
+    for name, gates in ((k, getattr(own, "gates", None)) for k, own in state.terms.items()):
+        if gates is not None:
+            on_u, on_x = jnp.log(gates.softness).T
+            stats |= {
+                f"{name} softness on u": jnp.mean(on_u),
+                f"{name} softness on x": jnp.mean(on_x),
+                f"{name} softness": jnp.mean(gates.softness),
+                f"{name} softness on u with y": jnp.mean(on_u) * (y[1] - y[0]) ** 2,
+                f"{name} softness on x with y": jnp.mean(on_x) * (y[2] - y[7]) ** 2,
+            }
     if "tilt" in state.terms:
         t = at_latent(state.terms["tilt"].heaps, bins, bins[:1])[0]
         stats |= {
@@ -175,7 +206,24 @@ def summarise(state, response, coarsening):
             f"{name} with z": jnp.mean((trend * z)[live]),
             f"{name} with z squared": jnp.mean((trend * z**2)[live]),
         }
+    groups = {name: own for name, own in state.terms.items() if isinstance(own, Effects)}
+    for name, (values, covariance) in groups.items():
+        b, level = jnp.tanh(values), jnp.tanh(state.terms["location"].heaps.value.sum())
+        scores = jnp.tanh(values / jnp.exp(covariance[: len(b), None]))
+        for k, own in enumerate(jnp.tanh(covariance)):
+            stats |= {f"{name} parameter {k}": own, f"{name} parameter {k} squared": own**2}
+            stats[f"{name} parameter {k} with effects"] = own * jnp.sum(b[0] * b[-1])
+        for k, own in enumerate(b):
+            others = {"y": y[0], "z": z[0], "z squared": z[0] ** 2, "the forest": level}
+            others |= {"the base": jnp.log(base), "the next": own[1], "the first term": b[0, 0]}
+            others |= {other: jnp.tanh(groups[other].values[0, 0]) for other in groups}
+            stats |= {f"{name} {k} with {other}": own[0] * value for other, value in others.items()}
+            stats |= {f"{name} {k}": own.sum(), f"{name} {k} scores": jnp.sum(scores[k] ** 2)}
     for name, forest in state.terms.items():
+        if getattr(forest, "constant", None) is not None:
+            constant = forest.constant
+            stats |= {f"{name} constant": constant, f"{name} constant squared": constant**2}
+            stats[f"{name} constant with z"] = constant * jnp.sum((joint.TREATMENT * z)[live])
         if isinstance(forest, Ensemble):
             feature, cut, value = forest.heaps
             stats |= {f"{name} splits on {j}": jnp.sum(feature == j) for j in range(3)}
@@ -183,6 +231,8 @@ def summarise(state, response, coarsening):
                 f"{name} deepest splits": jnp.sum(feature[:, 4:] >= 0),
                 f"{name} cuts": jnp.sum(cut.astype(int)),
                 f"{name} leaves squared": jnp.sum(value**2) * forest.leaf_precision,
+                f"{name} leaves": jnp.sum(value) * jnp.sqrt(forest.leaf_precision),
+                f"{name} first step": jnp.sum(jnp.tanh(value[:, 3] - value[:, 2])),
                 f"{name} precision": jnp.log(forest.leaf_precision),
                 f"{name} precision squared": jnp.log(forest.leaf_precision) ** 2,
                 f"{name} concentration": jnp.log(forest.concentration),
@@ -199,8 +249,8 @@ def parts(state):
         jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("terms."): array
         for path, array in jax.tree.leaves_with_path(state._replace(by_row=None))
     }
-    if "location.gates.softness" in named:
-        named["softness on u"], named["softness on x"] = named.pop("location.gates.softness").T
+    for name in [name for name in named if name.endswith(("softness", "covariance"))]:
+        named |= {f"{name} {k}": own for k, own in enumerate(named.pop(name).T)}
     for name in [name for name in named if name.endswith("linear")]:
         named[f"{name} first"], named[f"{name} second"] = named.pop(name)
     return named | {"u": bins[0], "covariates": bins[1:], "response": modelled}
@@ -223,34 +273,46 @@ def held_fixed(model, latent_update):
         "u": latent_update,
         "covariates": model.categories,
         "response": model.has_floor or model.coarsening,
-        "base_variance": model.learns_base_variance,
+        "base_variance": model.learns_base_variance or model.bandwidth_prior,
         "log_widths": model.learns_widths,
-        "location.gates.ordered": False,
     }
     for name, term in model.terms.items():
         if term.kind == "forest":
-            learned[f"{name}.leaf_precision"] = term.learned
+            learned[f"{name}.leaf_precision"] = term.learned or term.scale_prior
+            learned[f"{name}.gates.ordered"] = False
             learned[f"{name}.concentration"] = learned[f"{name}.feature_probability"] = term.sparse
     return {name for name, learns in learned.items() if not learns}
+
+
+def scale_prior(prior):
+    return prior and ScalePrior(prior[0], *map(toy.real, prior[1:]))
 
 
 def context_of(model, latent_update):
     """The toy model as the library's terms, likelihood and steps."""
     numbers = toy.real(joint.BASE_VARIANCE), toy.real(joint.BASE_VARIANCE_DF)
-    terms, designs = (
-        [NoiseKernel("base_variance", "scale", *numbers, model.learns_base_variance)],
-        {},
-    )
+    how = model.learns_base_variance, scale_prior(model.bandwidth_prior)
+    terms, designs = [NoiseKernel("base_variance", "scale", *numbers, *how)], {}
     for name, term in model.terms.items():
         if term.kind == "forest":
-            leaves = LEAF_PRIORS[term.role](term.learned)
-            terms.append(
-                ForestKernel(name, term.role, term.prior, joint.TREES, leaves, term.sparse)
-            )
+            leaves, prior = LEAF_PRIORS[term.role](term.learned), scale_prior(term.scale_prior)
+            given = name, term.role, term.prior, joint.TREES, leaves, term.sparse, prior
+            if term.directions:
+                terms.append(MonotoneKernel(*given, directions=np.int32(term.directions)))
+            else:
+                terms.append((TreatmentKernel if term.by else ForestKernel)(*given))
+            designs |= {name: toy.real(joint.TREATMENT)} if term.by else {}
+        elif term.kind == "group":
+            parents = {key: np.int32(own) for key, own in (term.parents or {}).items()}
+            priors = tuple(map(scale_prior, term.priors))
+            terms.append(GroupKernel(name, term.role, term.used, priors, parents))
+            designs[name] = toy.real(term.design)
         elif term.kind == "linear":
             arrays = map(toy.real, (term.origin, term.slopes, term.shapes))
             runs = tuple((family, 1) for family in term.families)
-            terms.append(LinearKernel(name, term.role, *arrays, runs))
+            terms.append(
+                LinearKernel(name, term.role, *arrays, runs, toy.real(np.linalg.inv(term.slopes)))
+            )
             designs[name] = toy.real(term.design)
         else:
             designs[known_key(term.role)] = toy.real(term.values)

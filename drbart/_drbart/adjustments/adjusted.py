@@ -42,7 +42,7 @@ class Adjustments:
         limited = any(training.transform.explodes) and problem.structure.limits_tails
         if not _is_weighted(problem.whole) and not limited:
             return None
-        pilot, has_atoms = Pilot.of(problem, chains, length), bool(problem.atom_forests)
+        pilot, has_atoms = Pilot.of(problem, chains, length), problem.has_atoms
         return cls(
             length,
             Selection.unfitted(pilot) if _is_weighted(training) else None,

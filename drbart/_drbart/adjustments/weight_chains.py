@@ -15,7 +15,7 @@ from drbart._drbart.adjustments.selection import CELLS, MAX_DEPTH, TREES, Select
 from drbart._drbart.adjustments.weight_sweep import WeightData, run_weight_sweeps
 from drbart._drbart.layout import Layout, padded_rows
 from drbart._drbart.problem import Problem
-from drbart._drbart.terms.forest import ForestKernel
+from drbart._drbart.terms.ensemble import ForestKernel
 from drbart._run.chains import chain_keys, stack, unstack
 from drbart._run.compiled import Runner
 from drbart._run.progress import Progress

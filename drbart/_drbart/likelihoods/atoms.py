@@ -1,8 +1,8 @@
-"""The likelihood of a response that has atoms: a hurdle for each, with a forest of its own.
+"""The likelihood of a response that has atoms: a hurdle for each, with terms of its own.
 
 The atoms are tried in increasing order. A row that has passed the earlier ones stops at the next
-with probability Φ(h(x)), where h is that atom's forest plus a constant. A row that passes them all
-belongs to the continuous part, which the rest of the model describes. Each forest is updated as in
+with probability Φ(h(x)), where h is a constant plus that atom's terms. A row that passes them all
+belongs to the continuous part, which the rest of the model describes. Each h is updated as in
 probit BART (Chipman, George and McCulloch 2010), given a normal variate for each row that is then
 forgotten.
 
@@ -10,7 +10,9 @@ The part of an observed row is known, so the two halves of the model share only 
 categories. The part of a censored row whose bounds hold an atom is redrawn in each sweep.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ from jax import Array, lax, random
 from jax.scipy.special import log_ndtr
 from jaxtyping import Float, Int
 
-from drbart._drbart.state import Context, Counts, State, Step, Where
+from drbart._drbart.state import Context, Counts, Kernel, State, Step, Where, known_key
 from drbart._drbart.sums import TermValues, add_up
 from drbart._math import normal_log_mass, open_uniform, truncated_normal
 from drbart._trees.forest import Fitted
@@ -27,13 +29,22 @@ from drbart._types import Key
 from drbart._xla import once
 
 
-def probits(terms: TermValues, where: Where) -> dict[str, Float[Array, "candidate row"]]:
-    """Each atom's h, under its forest's name. The design of such a forest is its constant."""
-    return {
-        term.name: term.evaluate(terms.params[term.name], None, where) + terms.designs[term.name]
-        for term in terms.terms
-        if term.role == "atom"
-    }
+def by_hurdle(terms: Iterable[Kernel[Any]], values: Iterable[Array]) -> list[Array]:
+    """The sum of each atom's terms, given the value of each."""
+    sums: dict[int, Array] = {}
+    for term, value in zip(terms, values, strict=True):
+        sums[term.hurdle] = sums[term.hurdle] + value if term.hurdle in sums else value
+    return list(sums.values())
+
+
+def probits(terms: TermValues, where: Where) -> list[Float[Array, "candidate row"]]:
+    """Each atom's h."""
+    own = [term for term in terms.terms if term.role == "atom"]
+    values = (
+        term.evaluate(terms.params[term.name], terms.designs.get(term.name), where) for term in own
+    )
+    each = enumerate(by_hurdle(own, values))
+    return [total + terms.designs[known_key("atom", hurdle)] for hurdle, total in each]
 
 
 def log_chance_of_parts(
@@ -45,22 +56,22 @@ def log_chance_of_parts(
         signed = jnp.where(part == number, probit, -probit)
         return once(lambda: jnp.where(part >= number, log_ndtr(signed), 0))
 
-    total = add_up(of_hurdle(*own) for own in enumerate(probits(terms, where).values()))
+    total = add_up(of_hurdle(*own) for own in enumerate(probits(terms, where)))
     assert total is not None
     return total
 
 
-def _current_probits(state: State, context: Context) -> dict[str, Float[Array, "row"]]:
+def _current_probits(state: State, context: Context) -> list[Float[Array, "row"]]:
     bins = state.by_row.bins
     terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
     found = probits(terms, Where(bins, LATENT, 1, jnp.zeros_like(bins[:1])))
-    return {name: values[0] for name, values in found.items()}
+    return [values[0] for values in found]
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class UpdateAtoms(Step):
-    """One move of each tree of each atom's forest."""
+    """One update of each term of each atom."""
 
     names: tuple[str, ...]
     stream = 7
@@ -69,15 +80,19 @@ class UpdateAtoms(Step):
         atoms, part, counts = context.data.by_row.atoms, state.by_row.part, {}
         assert atoms is not None
         assert part is not None
-        for number, (name, probit) in enumerate(_current_probits(state, context).items()):
-            noise_key, tree_key = random.split(random.fold_in(key, number))
+        for number, probit in enumerate(_current_probits(state, context)):
+            terms = [term for term in map(context.term, self.names) if term.hurdle == number]
+            noise_key, *keys = random.split(random.fold_in(key, number), 1 + len(terms))
             uniform = open_uniform(context.data.shards.own(noise_key), probit.shape, probit.dtype)
             residual = once(_residual, uniform, probit, part == number)
+            fitted = Fitted(residual, jnp.ones_like(residual))
             rows = context.rows(state)._replace(live=atoms.live & (part >= number))
-            forest, _, counts[name] = context.term(name).update(
-                tree_key, state.terms[name], Fitted(residual, jnp.ones_like(residual)), None, rows
-            )
-            state = state.with_term(name, forest)
+            for term, own in zip(terms, keys, strict=True):
+                design = context.data.by_row.designs.get(term.name)
+                params, fitted, counts[term.name] = term.update(
+                    own, state.terms[term.name], fitted, design, rows
+                )
+                state = state.with_term(term.name, params)
         return state, counts
 
     def no_counts(self, context: Context) -> Counts:
@@ -106,7 +121,7 @@ class UpdateParts(Step):
         assert data.atoms is not None
         assert data.atoms.allowed is not None
         assert part is not None
-        allowed, each = data.atoms.allowed, _current_probits(state, context).values()
+        allowed, each = data.atoms.allowed, _current_probits(state, context)
 
         def draw(uniform: Float[Array, "part row"]) -> Int[Array, "row"]:
             """The part whose log probability is the greatest, once each has Gumbel noise added."""

@@ -56,6 +56,22 @@ class UpdateResponse(Step):
         return state._replace(by_row=by_row), {}
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class UpdateScales(Step):
+    """The leaf scales and the bandwidth that the user gave priors to."""
+
+    names: tuple[str, ...]
+    stream = 9
+
+    def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
+        for name, own in zip(self.names, random.split(key, len(self.names)), strict=True):
+            given = state.terms[name], state.by_row.fitted, context.rows(state)
+            params, fitted = context.term(name).update_scale(own, *given)
+            state = state.with_term(name, params).with_rows(fitted=fitted)
+        return state, {}
+
+
 class Hyperparameter(Protocol):
     """A source of conditionals for `UpdateHyperparameters`. It is frozen and hashable."""
 

@@ -4,8 +4,9 @@ Importing a term's module is what lets a model file name its `kind`.
 """
 
 from drbart._drbart.terms.forest import Forest
+from drbart._drbart.terms.group import Group
 from drbart._drbart.terms.linear import Linear
 from drbart._drbart.terms.noise import Constant
 from drbart._drbart.terms.offset import Offset
 
-__all__ = ["Constant", "Forest", "Linear", "Offset"]
+__all__ = ["Constant", "Forest", "Group", "Linear", "Offset"]

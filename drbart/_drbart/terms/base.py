@@ -11,7 +11,7 @@ The methods here do nothing, so a term overrides only those that it needs.
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, NamedTuple, Never, Self, TypeVar
 
 import jax
 import numpy as np
@@ -45,9 +45,20 @@ class Slot(NamedTuple):
     """The columns that a forest here leaves out by default, since other terms model them."""
     holds_bandwidth: bool = False
     """Whether the settings of the bandwidth σ0 are given on this term."""
+    estimated: tuple[str, ...] = ()
+    """The columns that have a coefficient in its sum."""
+    hurdle: int = 0
+    """In the sum of an atom, which atom that is, counting from 0."""
+
+    @property
+    def stem(self) -> str:
+        """The name of its sum."""
+        return self.role + f"_{self.hurdle + 1}" * bool(self.hurdle)
 
     def numbered(self, symbol: str) -> str:
         """f for the first term of its kind, f2 for the second, and so on."""
+        if self.role == "atom":
+            return symbol + str(self.hurdle + 1) * bool(self.hurdle) + "'" * (self.number - 1)
         return symbol + str(self.number) * (self.number > 1)
 
 
@@ -77,17 +88,47 @@ class Term(Value):
         """Zero counts as no terms, so that Python's `sum` works."""
         return (self,) if isinstance(other, int) and other == 0 else (*_summands(other), self)
 
+    def __sub__(self, other: object) -> Never:
+        raise InputError(
+            "Terms can only be added. To subtract a column, negate it in the table, and add an "
+            "Offset of that."
+        )
+
     def _columns(self) -> tuple[str, ...]:
         """The columns that it models by name. They are read as covariates of the model."""
         return ()
 
+    def _taken_columns(self) -> tuple[str, ...]:
+        """Those of its columns that the forests of its own sum leave out by default."""
+        return self._columns()
+
     def _estimated_columns(self) -> tuple[str, ...]:
-        """Those of its columns whose effect it estimates.
+        """Those of its columns for which it reports a coefficient.
 
         By default the tilt leaves out those of the location. A tilt can shift the response too, so
         the two would trade off, and the estimate would be vague and slow to converge.
         """
+        return ()
+
+    def _reserved_columns(self) -> dict[str, str]:
+        """Those of its columns that no other kind of term may use, each with the reason."""
+        return {}
+
+    def _used_columns(self) -> tuple[str, ...]:
+        """The columns that it names in any way, less those that others of its kind may share."""
         return self._columns()
+
+    def _grouping_columns(self) -> tuple[str, ...]:
+        """Those of its columns whose values are the labels of groups."""
+        return ()
+
+    def _for_an_atom(self) -> "Term | None":
+        """The term that does the same job in each atom's sum, if that sum's forest cannot."""
+        return None
+
+    def _format_version(self) -> int:
+        """The earliest format of files that can hold it."""
+        return 2
 
     def _check(self, slot: Slot) -> None:
         """Raise an `InputError` if it cannot stand in this place."""
@@ -100,8 +141,8 @@ class Term(Value):
         """One term that stands for this and a later one, if they are best sampled together."""
         return None
 
-    def _name(self, role: Role) -> str:
-        return f"{role}_{self.kind}"
+    def _name(self, stem: str) -> str:
+        return f"{stem}_{self.kind}"
 
     def _symbol(self, slot: Slot) -> str:
         """How it appears in the model's equation."""
@@ -129,6 +170,9 @@ class BoundTerm(Generic[Declared]):
     estimates: ClassVar[bool] = False
     """Whether it has a `learn`, which is called after the other terms' known parts are removed."""
 
+    def check(self) -> None:
+        """Refuse or warn of training rows that do not suit it. This is not called on loading."""
+
     def learn(self, response: Response) -> NamedArrays:
         """Its constants, from the modelled response, or in the scale from log squared residuals."""
         return {}
@@ -149,9 +193,22 @@ class BoundTerm(Generic[Declared]):
         """The numbers that its kernel needs for each row. The rows are the last axis."""
         return None
 
+    def design_under(
+        self,
+        draws: Sequence[Draw],
+        covariates: Float[np.ndarray, "#draw row covariate"],
+        layout: Layout,
+    ) -> Float[np.ndarray, "#draw *column row"] | None:
+        """What `Kernel.predict` needs for each row, under these draws."""
+        return self.design(covariates)
+
     def kernel(self, layout: Layout) -> Kernel[Any] | None:
         """None for a term that is wholly known. The methods below are then never called."""
         return None
+
+    def beside(self, kernel: Kernel[Any], others: Sequence["BoundTerm[Any]"]) -> Kernel[Any]:
+        """Its kernel, with whatever that must know of the other terms of its sum."""
+        return kernel
 
     def start(self, layout: Layout) -> Any:
         """Its parameters at the start of a chain, as a tree of arrays."""
@@ -178,10 +235,13 @@ class BoundTerm(Generic[Declared]):
         """Its variables of the group `posterior`, in the user's units, from the kept parameters."""
         return xr.Dataset()
 
-    @property
-    def monitored(self) -> bool:
-        """Whether what it reports must converge too, before a default run stops."""
-        return True
+    def monitored(self, saved: xr.Dataset, layout: Layout) -> xr.Dataset:
+        """The part of its report that must converge too, before a default run stops."""
+        return self.report(saved, layout)
+
+    def priors(self, layout: Layout) -> dict[str, list[Any]]:
+        """For variables of its report, each element's prior as one of SciPy's distributions."""
+        return {}
 
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
         """Its part of a draw from the prior. `draw` has the shapes of any trees, from theirs."""
@@ -249,16 +309,21 @@ class Slotted(NamedTuple):
     slot: Slot
 
 
-def with_slots(role: Role, terms: Sequence[Term], taken: tuple[str, ...] = ()) -> list[Slotted]:
-    """Each term of one sum with its slot. The columns that they name are added to `taken`."""
-    taken = tuple(dict.fromkeys([*taken, *(name for term in terms for name in term._columns())]))
+def with_slots(
+    role: Role, terms: Sequence[Term], taken: tuple[str, ...] = (), hurdle: int = 0
+) -> list[Slotted]:
+    """Each term of one sum with its slot. The columns that they take are added to `taken`."""
+    taken = (*taken, *(name for term in terms for name in term._taken_columns()))
+    estimated = tuple(name for term in terms for name in term._estimated_columns())
+    shared = Slot(role, "", taken=tuple(dict.fromkeys(taken)), estimated=estimated, hurdle=hurdle)
     holder = next((k for k, term in enumerate(terms) if term._can_hold_bandwidth), None)
     slotted, seen = [], Counter[str]()
     for position, term in enumerate(terms):
-        seen[term.kind] += 1
-        number, holds = seen[term.kind], role == "scale" and position == holder
-        name = term._name(role) + f"_{number}" * (number > 1)
-        slotted.append(Slotted(term, Slot(role, name, number, taken, holds)))
+        seen[name := term._name(shared.stem)] += 1
+        number, holds = seen[name], role == "scale" and position == holder
+        name += f"_{number}" * (number > 1)
+        slot = shared._replace(name=name, number=number, holds_bandwidth=holds)
+        slotted.append(Slotted(term, slot))
     return slotted
 
 

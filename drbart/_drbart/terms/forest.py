@@ -1,57 +1,39 @@
 """A sum of regression trees, hard or soft, as a term of the location, the scale or the tilt."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-import jax
-import numpy as np
-import xarray as xr
-from jax import Array
-from jaxtyping import Float
-from pydantic import Field, model_validator
+from pydantic import Field, model_serializer, model_validator
 
 from drbart._data.training import Training
-from drbart._drbart.draws import Draw
-from drbart._drbart.layout import Layout
-from drbart._drbart.presets import SOFT, Preset
-from drbart._drbart.state import STATIC, Design, Kernel, Role, Where
-from drbart._drbart.terms.base import BoundTerm, Cost, Slot, Term, Wording
+from drbart._drbart.presets import ATOM, BY, SOFT, Preset
+from drbart._drbart.terms.base import Slot, Term, Wording
+from drbart._drbart.terms.ensemble import BoundForest
 from drbart._drbart.terms.leaf_priors import (
     LeafPrior,
     NormalLeafPrior,
+    ProbitLeafPrior,
     TiltLeafPrior,
     VarianceLeafPrior,
 )
-from drbart._drbart.terms.noise import BANDWIDTH_SETTINGS, Floor
-from drbart._errors import InputError
-from drbart._spec.base import Columns, Count, Moderate, Number, Positive, Softness, filled
-from drbart._trees import heap
-from drbart._trees.backfit import MoveCounts, backfit
-from drbart._trees.evaluate import at_every_latent, at_latent
-from drbart._trees.forest import (
-    Ensemble,
-    Fitted,
-    ForestPrior,
-    Rows,
-    flat_forest,
-    split_probabilities,
+from drbart._drbart.terms.monotone import BoundMonotone, Monotone
+from drbart._drbart.terms.noise import (
+    BANDWIDTH_SETTINGS,
+    Floor,
+    bandwidth_defaults,
+    check_bandwidth,
 )
-from drbart._trees.heap import NO_SPLIT, Heaps, Nodes
-from drbart._trees.hyper import SPARSITY, GammaConditional
-from drbart._trees.soft import Gates, describe_gates
-from drbart._trees.soft_backfit import backfit_soft
-from drbart._types import Key
-from drbart._xla import constant
+from drbart._drbart.terms.scale_prior import describe_prior
+from drbart._drbart.terms.treatment import BoundTreatment, describe_constant
+from drbart._errors import InputError
+from drbart._spec.base import Columns, Count, Moderate, Number, Softness, filled
+from drbart._spec.priors import Prior, ScaleSetting
+from drbart._trees.hyper import SPARSITY
+from drbart._trees.soft import describe_gates
 
 _SYMBOLS = {"location": "f", "scale": "v", "tilt": "t", "atom": "h"}
 _OF_THE_BANDWIDTH = (*BANDWIDTH_SETTINGS, "learn_bandwidth")
-_HYPERPARAMETERS = "leaf_precision", "feature_probability", "concentration"
-
-_SOFT_WORK = 6
-"""How many moves of a hard tree take as long as the update of a soft one."""
-
-_NODES_A_TREE, _NODE_BYTES, _HEAP_SLOT_BYTES = 4, 9, 7
+_OF_THE_LEAVES = "shrinkage", "learn_leaf_scale", "log_variance_precision"
+_NEW_IN_FORMAT_2 = "by", "monotone", "leaf_scale"
 
 
 class Forest(Term):
@@ -64,8 +46,13 @@ class Forest(Term):
         latent: Whether trees may split on the latent u, which is what shapes the density.
             A tilt never does.
         covariates: The covariates that trees may split on; None for all of the model's, except
-            the columns of any `Linear` or `Offset` in the same sum. A tilt leaves out those of the
-            location's `Linear`.
+            the columns of any `Linear`, `Offset` or `by` in the same sum. A tilt leaves out those
+            of the location's `Linear`.
+        by: Location only. A treatment or any numeric column, which the forest multiplies. The
+            forest is then that column's effect, and its prior shrinks toward one constant effect.
+        monotone: Location only. For some columns, "increasing" or "decreasing", as in
+            `{"age": "increasing"}`. Every quantile then is so, in every draw. No other term sees
+            those columns.
         max_depth: The greatest depth of a leaf; the root is at depth 0.
         split_probability: The prior probability that the root splits (the paper's α).
         depth_penalty: At depth d that probability is divided by (1 + d) to this power (β).
@@ -78,8 +65,12 @@ class Forest(Term):
         shrinkage: Location and tilt (k). The location's prior standard deviation is the
             response's range over twice this, and the tilt's is one over this.
         learn_leaf_scale: Location and tilt. Whether that is instead the scale of a half-Cauchy.
+        leaf_scale: The standard deviation of one leaf, in place of `shrinkage` or
+            `log_variance_precision`: a number, or a NumPyro distribution as its prior. In the
+            location it is in the response's units. Elsewhere it is at most 1.
         log_variance_precision: Scale only (a0). The prior precision of the forest.
-        bandwidth: Scale only (σ0). The base standard deviation, in the response's units.
+        bandwidth: Scale only (σ0). The base standard deviation, in the response's units: a number,
+            or a NumPyro distribution as its prior.
         bandwidth_fraction: Scale only. Without `bandwidth`, σ0 is this fraction of the standard
             deviation of least-squares residuals.
         learn_bandwidth: Scale only. Whether σ0 is instead the guess in an inverse gamma prior.
@@ -105,19 +96,53 @@ class Forest(Term):
     shrinkage: Moderate | None = None
     learn_leaf_scale: bool | None = None
     log_variance_precision: Moderate | None = None
-    bandwidth: Positive | None = None
+    bandwidth: ScaleSetting | None = None
     bandwidth_fraction: Moderate | None = None
     learn_bandwidth: bool | None = None
     bandwidth_df: Moderate | None = None
     min_bandwidth: Floor | None = None
+    by: str | None = None
+    monotone: Monotone | None = None
+    leaf_scale: ScaleSetting | None = None
 
     _can_hold_bandwidth = True
 
     @model_validator(mode="after")
-    def _check_softness(self) -> Self:
+    def _check_settings(self) -> Self:
         if self.softness is not None and not self.soft:
             raise InputError("'softness' is a setting of soft trees. Add soft=True, or remove it.")
+        if self.by is not None and self.monotone:
+            raise InputError("A forest takes by or monotone, and not both. Make two forests.")
+        for name in _OF_THE_LEAVES if self.leaf_scale is not None else ():
+            if getattr(self, name) is not None:
+                raise InputError(f"'leaf_scale' and {name!r} both set the leaves' prior. Keep one.")
+        check_bandwidth(self)
         return self
+
+    @model_serializer(mode="wrap")
+    def _without_unused(self, dump: Any) -> Any:
+        """A forest that needs nothing new is saved so that the first release can read it."""
+        return {k: v for k, v in dump(self).items() if v is not None or k not in _NEW_IN_FORMAT_2}
+
+    def _format_version(self) -> int:
+        new = any(getattr(self, name) is not None for name in _NEW_IN_FORMAT_2)
+        return 2 if new or isinstance(self.bandwidth, Prior) else 1
+
+    def _columns(self) -> tuple[str, ...]:
+        return tuple(self.monotone or ()) if self.by is None else (self.by,)
+
+    def _used_columns(self) -> tuple[str, ...]:
+        return (*self._columns(), *(self.covariates or ()))
+
+    def _reserved_columns(self) -> dict[str, str]:
+        reason = "is monotone, and another term could undo that. Leave it to the monotone forest"
+        return dict.fromkeys(self.monotone or (), reason)
+
+    def _for_an_atom(self) -> Term | None:
+        if self.by is None:
+            return None
+        settings = ATOM | BY | {"shrinkage": 4 * ATOM["shrinkage"]}
+        return Forest(**settings, by=self.by, covariates=self.covariates, latent=False)
 
     def _check(self, slot: Slot) -> None:
         role, other, misplaced = slot.role, "scale", ["log_variance_precision", *_OF_THE_BANDWIDTH]
@@ -133,200 +158,80 @@ class Forest(Term):
                 )
         if self.soft and role != "location":
             raise InputError(f"The {role} forest cannot be soft. Set soft=True on location.")
+        if self.by is not None and role != "location":
+            raise InputError(
+                f"The {role} forest cannot have by. In the location such a forest changes the "
+                f"spread too, through its splits on u. For a slope in the log variance, add "
+                f"Linear({self.by!r}) to the scale."
+            )
+        if self.monotone and role != "location":
+            raise InputError(f"The {role} forest cannot be monotone. Set that on location.")
+        if (
+            isinstance(self.leaf_scale, float)
+            and self.leaf_scale > self._leaf_prior(slot)[0].widest
+        ):
+            raise InputError(f"In the {role}, leaf_scale is on a log scale. Give one of at most 1.")
 
     def _resolved(self, slot: Slot, preset: Preset) -> Self:
         defaults = getattr(preset, slot.role) | (SOFT if self.soft else {})
+        defaults |= BY if self.by is not None else {}
         if slot.holds_bandwidth:
-            defaults |= preset.bandwidth | {"learn_bandwidth": preset.learn_bandwidth}
-        return self._filled(defaults)
+            usual = preset.bandwidth | {"learn_bandwidth": preset.learn_bandwidth}
+            defaults |= bandwidth_defaults(self.bandwidth, usual)
+        unused = _OF_THE_LEAVES if self.leaf_scale is not None else ()
+        return self._filled({k: v for k, v in defaults.items() if k not in unused})
 
-    def _name(self, role: Role) -> str:
-        return role
+    def _name(self, stem: str) -> str:
+        return stem if self.by is None else f"{stem}_by"
+
+    def _letter(self, slot: Slot) -> str:
+        own = _SYMBOLS[slot.role]
+        return slot.numbered(own if self.by is None else "e" if own == "f" else "k")
 
     def _symbol(self, slot: Slot) -> str:
-        arguments = ["x"] * (self.covariates != ()) + ["u"] * self.latent
-        return f"{slot.numbered(_SYMBOLS[slot.role])}({', '.join(arguments)})"
+        arguments = ["x"] * bool(self.covariates != () or self.monotone) + ["u"] * self.latent
+        return (
+            f"{self.by}·" * (self.by is not None) + f"{self._letter(slot)}({', '.join(arguments)})"
+        )
 
     def _describe(self, slot: Slot, wording: Wording) -> list[str]:
-        which = f", x limited to ({', '.join(self.covariates)})" if self.covariates else ""
-        if self.covariates is None and slot.taken:
-            which = f", x without ({', '.join(slot.taken)})"
-        name, (leaf_prior, setting) = slot.numbered(_SYMBOLS[slot.role]), self._leaf_prior(slot)
+        monotone = dict(self.monotone or {})
+        listed = dict.fromkeys([*(self.covariates or ()), *monotone])
+        which = f", x limited to ({', '.join(listed)})" if listed else ""
+        if self.covariates is None:
+            left_out = ", ".join(name for name in slot.taken if name not in monotone)
+            which = left_out and f", x without ({left_out})"
+        (leaves, setting), trees = self._leaf_prior(slot), filled(self.trees)
+        scale = leaves.describe(setting, trees, wording.range)
+        if self.leaf_scale is not None:
+            scale = f"{leaves.law},  {describe_prior(leaves.symbol, self.leaf_scale)}"
+            scale += ", at most 1" * (isinstance(self.leaf_scale, Prior) and leaves.widest == 1)
         return [
-            f"{name} = sum of {self.trees} {'soft ' * self.soft}trees{which}",
+            f"{self._letter(slot)} = sum of {trees} {'soft ' * self.soft}trees{which}",
+            *([] if self.by is None else describe_constant(self.by, slot, wording)),
+            *(f"    {direction} in {name}" for name, direction in monotone.items()),
             f"    P(split at depth d) = {self.split_probability:g}·(1 + d)^-{self.depth_penalty:g},"
             f"  depth ≤ {self.max_depth},  at least {self.min_leaf_rows} rows a leaf",
             *[SPARSITY] * bool(self.sparse),
             *([describe_gates(self.softness)] if self.softness else []),
-            f"    {leaf_prior.describe(setting, filled(self.trees), wording.range)}",
+            f"    {scale}",
         ]
 
     def _sees(self, column: str, slot: Slot) -> bool:
+        if column in (self.monotone or ()):
+            return True
         return column not in slot.taken if self.covariates is None else column in self.covariates
 
     def _leaf_prior(self, slot: Slot) -> tuple[LeafPrior, float]:
-        """The prior on its leaves, and that prior's setting."""
+        """The prior on its leaves, and that prior's setting, which `leaf_scale` leaves unused."""
         if slot.role == "scale":
-            return VarianceLeafPrior(), filled(self.log_variance_precision)
-        kind = NormalLeafPrior if slot.role == "location" else TiltLeafPrior
-        return kind(filled(self.learn_leaf_scale)), filled(self.shrinkage)
+            return VarianceLeafPrior(), self.log_variance_precision or 1
+        kind = {"location": NormalLeafPrior, "tilt": TiltLeafPrior, "atom": ProbitLeafPrior}
+        return kind[slot.role](bool(self.learn_leaf_scale)), self.shrinkage or 2
 
-    def _bind(self, slot: Slot, training: Training) -> "BoundForest":
+    def _bind(self, slot: Slot, training: Training) -> BoundForest:
+        if self.by is not None:
+            return BoundTreatment.checked(self, slot, training)
+        if self.monotone:
+            return BoundMonotone.checked(self, slot, training)
         return BoundForest(self, slot, training)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class ForestKernel(Kernel[Ensemble]):
-    prior: ForestPrior
-    trees: int = field(metadata=STATIC)
-    leaf_prior: LeafPrior = field(metadata=STATIC)
-    sparse: bool = field(metadata=STATIC)
-    """Whether its split probabilities are learned, which `Sparsity` does for all such forests."""
-
-    reads_bins = True
-
-    def evaluate(
-        self, params: Ensemble, design: Design | None, where: Where
-    ) -> Float[Array, "candidate row"]:
-        return _evaluate(params.heaps, params.gates, where)
-
-    def predict(
-        self, draw: tuple[Nodes, Gates | None], design: Design | None, where: Where
-    ) -> Float[Array, "candidate row"]:
-        nodes, gates = draw
-        max_depth = len(self.prior.split_probability) - 1
-        return _evaluate(heap.unpack(nodes, self.trees, max_depth), gates, where)
-
-    def update(
-        self, key: Key, params: Ensemble, fitted: Fitted, design: Design | None, rows: Rows
-    ) -> tuple[Ensemble, Fitted, MoveCounts]:
-        if params.gates is not None:
-            return backfit_soft(key, params, fitted, self.prior, rows)
-        leaves = self.leaf_prior.leaves(params.leaf_precision)
-        return backfit(key, params, fitted, leaves, self.prior, rows)
-
-    def no_counts(self) -> MoveCounts:
-        return MoveCounts.none()
-
-    def conditionals(
-        self, params: Ensemble, fitted: Fitted, rows: Rows
-    ) -> list[GammaConditional[tuple[Ensemble, Fitted]]]:
-        return [
-            conditional.within(lambda both: both[0], lambda both, forest: (forest, both[1]))
-            for conditional in self.leaf_prior.conditionals(params, self.prior)
-        ]
-
-
-def _evaluate(heaps: Heaps, gates: Gates | None, where: Where) -> Float[Array, "candidate row"]:
-    bins, column, count, candidates, whole = where
-    if candidates is None:
-        return at_every_latent(heaps, bins, count, whole, column, gates)
-    return at_latent(heaps, bins, candidates, whole, column, gates, count)
-
-
-class BoundForest(BoundTerm[Forest]):
-    @property
-    def trees(self) -> int:
-        return filled(self.term.trees)
-
-    def kernel(self, layout: Layout) -> ForestKernel:
-        forest, (leaf_prior, setting) = self.term, self.term._leaf_prior(self.slot)
-        names, usable = self.training.covariate_names, layout.last_bin > 0
-        seen = [forest._sees(name, self.slot) for name in names]
-        allowed = [forest.latent, *(seen[j] for j in layout.schema.binning.owners)]
-        usable[: len(allowed)] &= allowed
-        shape = filled(forest.split_probability), filled(forest.depth_penalty)
-        prior = ForestPrior(
-            split_probability=layout.as_real(split_probabilities(*shape, filled(forest.max_depth))),
-            usable=constant(usable, bool),
-            min_leaf_rows=layout.as_real(filled(forest.min_leaf_rows)),
-            leaf_precision=layout.as_real(leaf_prior.precision(setting, self.trees)),
-            softness=layout.as_real(filled(forest.softness)) if forest.soft else None,
-        )
-        sparse = bool(forest.sparse and usable.any())
-        return ForestKernel(self.slot.name, self.slot.role, prior, self.trees, leaf_prior, sparse)
-
-    def start(self, layout: Layout) -> Ensemble:
-        gates = None
-        if self.term.soft:
-            gates = _gates(np.full((self.trees, 2), self.term.softness), layout)
-        return flat_forest(self.trees, self.kernel(layout).prior, layout.bin_type, gates)
-
-    def keep(self, params: Ensemble, counts: MoveCounts) -> Draw:
-        name, nodes = self.slot.name, heap.pack(params.heaps)
-        # Copies, so that a draw does not hold on to the buffers of a whole state.
-        parameters = {f"{name}_{own}": np.array(getattr(params, own)) for own in _HYPERPARAMETERS}
-        if params.gates is not None:
-            parameters[f"{name}_softness"] = np.array(params.gates.softness)
-        stats = {
-            f"{name}_acceptance_rate": np.asarray(counts.accepted / np.maximum(counts.proposed, 1)),
-            f"{name}_leaves": np.asarray(np.sum(nodes.feature == NO_SPLIT) / self.trees),
-            f"{name}_depth": np.asarray(int(nodes.position.max()).bit_length() - 1),
-        }
-        return Draw({name: nodes}, parameters, stats)
-
-    def dimensions(self) -> dict[str, list[str]]:
-        name = self.slot.name
-        return {
-            f"{name}_feature_probability": ["column"],
-            f"{name}_softness": ["tree" if self.slot.number == 1 else f"{name}_tree", "gate"],
-            f"{name}_acceptance_rate": ["move"],
-        }
-
-    def restore(self, draw: Draw, layout: Layout) -> Ensemble:
-        name, nodes = self.slot.name, draw.forests[self.slot.name]
-        nodes = nodes._replace(value=nodes.value.astype(layout.real))
-        splits = np.bincount(nodes.feature[nodes.feature != NO_SPLIT], minlength=layout.columns)
-        return Ensemble(
-            heaps=jax.device_get(heap.unpack(nodes, self.trees, filled(self.term.max_depth))),
-            splits=constant(splits, np.int32),
-            gates=_gates(draw.parameters[f"{name}_softness"], layout) if self.term.soft else None,
-            **{own: layout.as_real(draw.parameters[f"{name}_{own}"]) for own in _HYPERPARAMETERS},
-        )
-
-    def stack(self, draws: Sequence[Draw], layout: Layout) -> tuple[Nodes, Gates | None]:
-        """The trees stay packed until `predict`, since their heaps are many times as large."""
-        name, gates = self.slot.name, None
-        if self.term.soft:
-            gates = _gates(np.array([d.parameters[f"{name}_softness"] for d in draws]), layout)
-        return heap.stack([draw.forests[name] for draw in draws], self.trees), gates
-
-    def report(self, saved: xr.Dataset, layout: Layout) -> xr.Dataset:
-        name, kernel = self.slot.name, self.kernel(layout)
-        precision = saved[f"{name}_leaf_precision"].astype(float)
-        scales = kernel.leaf_prior.report(precision, self.trees, layout.schema.spread)
-        prefix = f"{name}_" * (self.slot.number > 1)
-        learned = xr.Dataset({prefix + own: scale for own, scale in scales.items()})
-        if kernel.sparse:
-            learned[f"{name}_concentration"] = saved[f"{name}_concentration"].astype(float)
-        return learned
-
-    @property
-    def monitored(self) -> bool:
-        """Its hyperparameters mix slowly, and matter only through the quantiles."""
-        return False
-
-    def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
-        nodes, (leaf_prior, setting) = (
-            draw.forests[self.slot.name],
-            self.term._leaf_prior(self.slot),
-        )
-        leaves = leaf_prior.draw(rng, leaf_prior.precision(setting, self.trees), len(nodes.value))
-        values = np.where(nodes.feature == NO_SPLIT, leaves, 0).astype(layout.real)
-        return Draw({self.slot.name: nodes._replace(value=values)}, {}, {})
-
-    def cost(self, layout: Layout, rows: int) -> Cost:
-        nodes, soft = 2 ** (filled(self.term.max_depth) + 1), self.term.soft
-        # A chain's heaps are on the host, on the device, and in the making.
-        heaps = 3 * self.trees * nodes * _HEAP_SLOT_BYTES
-        return Cost(
-            work=self.trees * (_SOFT_WORK if soft else 1),
-            chain_bytes=heaps + soft * nodes // 2 * (rows + nodes) * layout.real.itemsize,
-            draw_bytes=self.trees * _NODES_A_TREE * _NODE_BYTES + 4 * layout.columns,
-        )
-
-
-def _gates(softness: Float[np.ndarray, "*draw tree 2"], layout: Layout) -> Gates:
-    ordered = np.broadcast_to(layout.ordered, (*softness.shape[:-2], layout.columns, 2))
-    return Gates(layout.as_real(softness), constant(ordered, np.int32))

@@ -4,16 +4,23 @@ Each has one `setting`, from which it finds the precision of a leaf: the locatio
 `shrinkage`, or the scale's `log_variance_precision`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+from scipy import stats
 
+from drbart._drbart.terms.scale_prior import of_normals
+from drbart._spec.priors import Restricted
 from drbart._trees.forest import Ensemble, ForestPrior
-from drbart._trees.hyper import GammaConditional, leaf_scale, shape_limits
+from drbart._trees.hyper import GammaConditional, leaf_scale, log_shape_ratio, shape_limits
 from drbart._trees.leaves import Leaves, LocationLeaves, ScaleLeaves, TiltLeaves
 from drbart._types import Scalar
+from drbart._xla import sums
 
 _VARIANCE_LEAVES = "exp(leaf) ~ ½ Gamma(a, a) + ½ InverseGamma(a, a)"
 
@@ -21,7 +28,13 @@ _VARIANCE_LEAVES = "exp(leaf) ~ ½ Gamma(a, a) + ½ InverseGamma(a, a)"
 @dataclass(frozen=True)
 class LeafPrior:
     learned: bool = False
-    """Whether the scale of the leaves has a half-Cauchy prior, and is not fixed."""
+    """Whether the scale of the leaves has a half-Cauchy prior, and is not fixed or the user's."""
+
+    symbol: ClassVar[str] = "σμ"
+    """How that scale is printed. It is one over the root of a leaf's precision."""
+    law: ClassVar[str] = "leaf ~ Normal(0, σμ²)"
+    widest: ClassVar[float] = np.inf
+    """The greatest scale that the user's prior may give."""
 
     def precision(self, setting: float, trees: int) -> float:
         """`ForestPrior.leaf_precision`."""
@@ -43,6 +56,15 @@ class LeafPrior:
         """The learned scale, under the name that a role's first forest gives it."""
         return {}
 
+    def prior(self, median: float, trees: int, spread: float) -> dict[str, Any]:
+        """The prior of what `report` gives, as one of SciPy's distributions."""
+        reported = self.report(xr.DataArray(median), trees, spread)
+        return {name: stats.halfcauchy(scale=own.item()) for name, own in reported.items()}
+
+    def log_likelihood(self, forest: Ensemble) -> Callable[[Scalar], Scalar]:
+        """How much the log density of the leaves rises with a step in the log of their scale."""
+        raise NotImplementedError
+
     def draw(
         self, rng: np.random.Generator, median: float, count: int
     ) -> Float[np.ndarray, "leaf"]:
@@ -59,7 +81,7 @@ class NormalLeafPrior(LeafPrior):
     def describe(self, setting: float, trees: int, response_range: str) -> str:
         scale = f"{response_range} / (2·{setting:g}·√{trees})"
         law = f"~ HalfCauchy({scale})" if self.learned else f"= {scale}"
-        return f"leaf ~ Normal(0, σμ²),  σμ {law}"
+        return f"{self.law},  σμ {law}"
 
     def leaves(self, precision: Scalar) -> Leaves:
         return LocationLeaves(precision)
@@ -71,6 +93,10 @@ class NormalLeafPrior(LeafPrior):
 
     def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
         return {"leaf_scale": spread * precision**-0.5} if self.learned else {}
+
+    def log_likelihood(self, forest: Ensemble) -> Callable[[Scalar], Scalar]:
+        (squares,) = sums(forest.heaps.value.ravel() ** 2)
+        return of_normals(forest.leaves, forest.leaf_precision * squares)
 
     def draw(
         self, rng: np.random.Generator, median: float, count: int
@@ -92,6 +118,15 @@ class ProbitLeafPrior(NormalLeafPrior):
 class VarianceLeafPrior(LeafPrior):
     """The scale's leaves, whose exponential is an equal mixture of a gamma and its inverse."""
 
+    symbol, law, widest = "1/√a", _VARIANCE_LEAVES, 1.0
+
+    def log_likelihood(self, forest: Ensemble) -> Callable[[Scalar], Scalar]:
+        def of_step(step: Scalar) -> Scalar:
+            shape = forest.leaf_precision * jnp.exp(-2 * step)
+            return jnp.where(shape >= 1, log_shape_ratio(forest, shape), -jnp.inf)
+
+        return of_step
+
     def precision(self, setting: float, trees: int) -> float:
         return setting * trees
 
@@ -107,7 +142,7 @@ class VarianceLeafPrior(LeafPrior):
         return _variance_leaves(rng, median, count)
 
 
-class TiltLeafPrior(LeafPrior):
+class TiltLeafPrior(VarianceLeafPrior):
     """The tilt's leaves, which are of the scale's kind. `UpdateTiltScale` learns their scale."""
 
     def precision(self, setting: float, trees: int) -> float:
@@ -123,6 +158,11 @@ class TiltLeafPrior(LeafPrior):
 
     def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
         return {"tilt_scale": (trees / precision) ** 0.5} if self.learned else {}
+
+    def prior(self, median: float, trees: int, spread: float) -> dict[str, Any]:
+        most, least = np.sqrt(trees / np.array(shape_limits(median), float))
+        whole = super().prior(median, trees, spread)
+        return {name: Restricted(own, least, most) for name, own in whole.items()}
 
     def draw(
         self, rng: np.random.Generator, median: float, count: int

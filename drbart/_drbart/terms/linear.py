@@ -21,25 +21,26 @@ import numpy as np
 import xarray as xr
 from jax import Array, lax, random
 from jaxtyping import Float, Shaped
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import Field, field_validator
 
 from drbart._data.covariates import Covariate
-from drbart._data.linear import centred, has_orderings, level_codes, level_count, robust_regression
+from drbart._data.linear import centred, has_effects, level_codes, level_count, robust_regression
 from drbart._data.response import Response
 from drbart._data.training import Training
 from drbart._data.transform import IDENTITY
 from drbart._drbart.draws import Draw
 from drbart._drbart.layout import Layout
-from drbart._drbart.state import STATIC, Design, Kernel, Where
+from drbart._drbart.state import STATIC, Design, Kernel, Line, Where
 from drbart._drbart.terms.base import BoundTerm, Cost, Slot, Term, Wording
+from drbart._drbart.terms.numeric import DAY, FARTHEST, is_flat
 from drbart._errors import DataWarning, InputError, listing, warn
 from drbart._math import normal_from, open_uniform, slice_step
 from drbart._results.arrays import storable_text
-from drbart._spec.base import Columns
+from drbart._spec.base import OneOrMore
 from drbart._spec.priors import Prior, PriorSetting, standard_log_ratio
 from drbart._trees.forest import Fitted, Rows
 from drbart._types import Key, NamedArrays, Scalar
-from drbart._xla import once, sums
+from drbart._xla import once, sums, take
 
 MAX_COEFFICIENTS = 1000
 
@@ -52,14 +53,6 @@ _RELAXATION = -0.8
 
 _SLICE_WIDTH = 20
 """The width of a slice sampler's first interval, in standard errors of the step."""
-
-_DAY = 86_400
-_FARTHEST = 1e12
-"""How many standard deviations from its mean a column may lie in a row to predict."""
-
-
-def _as_list(columns: object) -> object:
-    return [columns] if isinstance(columns, str) else columns
 
 
 class Linear(Term):
@@ -78,7 +71,7 @@ class Linear(Term):
     """
 
     kind: Literal["linear"] = "linear"
-    columns: Annotated[Columns, BeforeValidator(_as_list), Field(min_length=1)]
+    columns: Annotated[OneOrMore, Field(min_length=1)]
     prior: PriorSetting | None = None
 
     _unnamed = "columns"
@@ -97,6 +90,9 @@ class Linear(Term):
         return prior
 
     def _columns(self) -> tuple[str, ...]:
+        return self.columns
+
+    def _estimated_columns(self) -> tuple[str, ...]:
         return self.columns
 
     def _priors(self) -> tuple[Prior | None, ...]:
@@ -162,6 +158,8 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
     shapes: Float[Array, "coefficient"]
     families: tuple[tuple[str, int], ...] = field(metadata=STATIC)
     """The family of the priors of each run of coefficients, and the length of that run."""
+    axes: Float[Array, "coefficient direction"]
+    """For each coefficient, the distances that move it alone."""
 
     def evaluate(
         self, params: Float[Array, "direction"], design: Design | None, where: Where
@@ -192,25 +190,30 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
         (fitted, _), steps = lax.scan(one, start, lines)
         return params + steps, fitted, None
 
+    def lines(
+        self, key: Key, params: Float[Array, "direction"], design: Design | None, rows: Rows
+    ) -> list[Line]:
+        """One coefficient at random, since its column may be the same throughout each group."""
+        assert design is not None
+        chosen = open_uniform(key, (), params.dtype) * len(params)
+        axis = take(self.axes, chosen.astype(np.int32))
+
+        def move(
+            key: Key, params: Array, information: Scalar, score: Scalar
+        ) -> tuple[Array, Scalar]:
+            variates = self.origin + _combination(params, self.slopes)
+            prior = _LinePrior(self, variates, _combination(axis, self.slopes))
+            step = prior.step(key, information, score)
+            return params + step * axis, step
+
+        return [Line(_combination(axis, design), move)]
+
     def _in_location(
         self, key: Key, fitted: Fitted, column: Float[Array, "row"], prior: "_LinePrior", rows: Rows
     ) -> tuple[Scalar, Fitted]:
-        """The likelihood of a step is normal. So is its conditional, if the priors are."""
         weighted = jnp.where(rows.live, fitted.precision * column, 0)
         information, score = rows.shards.total(sums(weighted * column, weighted * fitted.residual))
-        precision = information + prior.precision
-
-        def conjugate(score: Scalar, precision: Scalar) -> Scalar:
-            # Over-relaxed, like a forest's leaves: u follows the trend, and so holds it back.
-            (pull,) = sums(prior.slope * prior.variates)
-            noise = normal_from(open_uniform(key, (), score.dtype)) * lax.rsqrt(precision)
-            mean = (score - pull) / precision
-            return (1 - _RELAXATION) * mean + math.sqrt(1 - _RELAXATION**2) * noise
-
-        if all(family == "Normal" for family, _ in self.families):
-            step = once(conjugate, score, precision)
-        else:
-            step = prior.slice(key, lambda t: t * (score - information * t / 2), information)
+        step = prior.step(key, information, score)
         return step, fitted._replace(residual=fitted.residual - step * column)
 
     def _in_log_variance(
@@ -248,6 +251,21 @@ class _LinePrior:
             old, shapes = self.variates[run], self.kernel.shapes[run]
             parts.append(standard_log_ratio(family, old, step * self.slope[run], shapes))
         return sums(jnp.concatenate(parts))[0]
+
+    def step(self, key: Key, information: Scalar, score: Scalar) -> Scalar:
+        """A step whose likelihood is normal. So is its conditional, if the priors are."""
+        precision = information + self.precision
+
+        def conjugate(score: Scalar, precision: Scalar) -> Scalar:
+            # Over-relaxed, like a forest's leaves: u follows the trend, and so holds it back.
+            (pull,) = sums(self.slope * self.variates)
+            noise = normal_from(open_uniform(key, (), score.dtype)) * lax.rsqrt(precision)
+            mean = (score - pull) / precision
+            return (1 - _RELAXATION) * mean + math.sqrt(1 - _RELAXATION**2) * noise
+
+        if all(family == "Normal" for family, _ in self.kernel.families):
+            return once(conjugate, score, precision)
+        return self.slice(key, lambda t: t * (score - information * t / 2), information)
 
     def slice(
         self, key: Key, log_likelihood: Callable[[Scalar], Scalar], information: Scalar
@@ -293,7 +311,7 @@ class BoundLinear(BoundTerm[Linear]):
         unit = response.stand_in(IDENTITY).std() if self.slot.role == "location" else 1
         default_scale = _DEFAULT_SCALE * unit / spread
         priors = [prior.distribution() for prior in self._priors(default_scale)]
-        skipped = [j for j, own in enumerate(self.training.codebook) if has_orderings(own)]
+        skipped = [j for j, own in enumerate(self.training.codebook) if has_effects(own)]
         others = centred(np.delete(self.training.covariates, skipped + self._positions, axis=1))
         rough, precision = _rough_posterior(standard, spread, others, response, priors)
         self._check_rank(standard[:, varies], np.array(self.labels)[varies])
@@ -314,9 +332,9 @@ class BoundLinear(BoundTerm[Linear]):
     ) -> Float[np.ndarray, "*draw direction row"]:
         columns = self._columns(covariates) - self.constants["centre"]
         design = (columns @ self.constants["directions"]).mT
-        if np.abs(design).max(initial=0) > _FARTHEST:
+        if np.abs(design).max(initial=0) > FARTHEST:
             raise InputError(
-                f"A value in {listing(self.term.columns)} is over {_FARTHEST:g} standard "
+                f"A value in {listing(self.term.columns)} is over {FARTHEST:g} standard "
                 "deviations from those of the training rows. Check the values and their units."
             )
         return design
@@ -328,7 +346,9 @@ class BoundLinear(BoundTerm[Linear]):
         runs = groupby(prior.family for prior in priors)
         families = tuple((family, len(list(run))) for family, run in runs)
         arrays = layout.as_real(origin), layout.as_real(slopes), layout.as_real(shape)
-        return LinearKernel(self.slot.name, self.slot.role, *arrays, families)
+        axes = np.linalg.inv(self.constants["directions"]).T
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+        return LinearKernel(self.slot.name, self.slot.role, *arrays, families, layout.as_real(axes))
 
     def start(self, layout: Layout) -> Float[Array, "direction"]:
         return layout.as_real(np.zeros(len(self.labels)))
@@ -344,10 +364,13 @@ class BoundLinear(BoundTerm[Linear]):
             {f"{prefix}coefficient": (dims, values)}, {dims[-1]: storable_text(self.labels)}
         )
 
+    def priors(self, layout: Layout) -> dict[str, list[Any]]:
+        return {"scale_" * (self.slot.role == "scale") + "coefficient": self._distributions}
+
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
         drawn = [prior.rvs(random_state=rng) for prior in self._distributions]
         distances = np.linalg.solve(self._steps(layout), drawn - self.constants["rough"])
-        return self.keep(layout.as_real(distances.clip(-_FARTHEST, _FARTHEST)), None)
+        return self.keep(layout.as_real(distances.clip(-FARTHEST, FARTHEST)), None)
 
     def cost(self, layout: Layout, rows: int) -> Cost:
         count, size = len(self.labels), layout.real.itemsize
@@ -385,7 +408,7 @@ class BoundLinear(BoundTerm[Linear]):
     def _check_variation(self) -> None:
         columns = np.nan_to_num(self.training.covariates[:, self._positions].T, nan=-1)
         if flat := [
-            name for name, own in zip(self.term.columns, columns, strict=True) if _is_flat(own)
+            name for name, own in zip(self.term.columns, columns, strict=True) if is_flat(own)
         ]:
             raise InputError(
                 f"Column {flat[0]!r} has one value in every row, so its coefficient cannot be told "
@@ -431,11 +454,7 @@ def _coded(
     if covariate.levels:
         codes = level_codes(covariate, values)[..., None]
         return 1.0 * (codes == np.arange(1, level_count(covariate)))
-    return values[..., None] / (1 if covariate.kind == "number" else _DAY)
-
-
-def _is_flat(column: Float[np.ndarray, "row"]) -> bool:
-    return bool(np.ptp(column) <= max(4 * np.spacing(np.abs(column).max()), 1e-150))
+    return values[..., None] / (1 if covariate.kind == "number" else DAY)
 
 
 def _rough_posterior(

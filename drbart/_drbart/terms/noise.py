@@ -5,34 +5,43 @@ Its settings are given on `Constant`, or on the first forest of the scale.
 
 import math
 from dataclasses import dataclass, field
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from pydantic import Field
+from pydantic import Field, model_validator
+from scipy import stats
 
 from drbart._data.training import Training
 from drbart._drbart.draws import Draw
 from drbart._drbart.layout import Layout
 from drbart._drbart.presets import Preset
-from drbart._drbart.state import STATIC, Design, Kernel, Role, Where
+from drbart._drbart.state import STATIC, Design, Kernel, Where
 from drbart._drbart.terms.base import BoundTerm, Slot, Term, Wording
+from drbart._drbart.terms.scale_prior import (
+    LIMITS,
+    ScalePrior,
+    describe_prior,
+    first_value,
+    of_normals,
+    restricted,
+    standardised,
+)
 from drbart._errors import InputError
-from drbart._spec.base import Moderate, Number, Positive, filled
+from drbart._spec.base import Moderate, Number, filled
+from drbart._spec.priors import Prior, ScaleSetting
 from drbart._trees.forest import Fitted, Rows
 from drbart._trees.hyper import GammaConditional
-from drbart._types import Scalar
+from drbart._types import Key, Scalar
 from drbart._xla import sums
 
 Floor = Annotated[Number, Field(ge=0)] | Literal["auto"]
 
 BANDWIDTH_SETTINGS = "bandwidth", "bandwidth_fraction", "bandwidth_df", "min_bandwidth"
+_OF_THE_GUESS = "bandwidth_fraction", "bandwidth_df", "learn_bandwidth"
 BASE_VARIANCE = "base_variance"
-
-_BANDWIDTH_RANGE = (1e-7, 1e4)
-"""The bandwidths that float32 can work with, in units of the response's range."""
 
 
 class Constant(Term):
@@ -40,6 +49,7 @@ class Constant(Term):
 
     Attributes:
         bandwidth: The prior's guess at the standard deviation (√ξ), in the response's units.
+            A NumPyro distribution here is instead the prior of the standard deviation itself.
         bandwidth_fraction: Without `bandwidth`, the guess is this fraction of the standard
             deviation of least-squares residuals.
         bandwidth_df: The prior's degrees of freedom (ν).
@@ -47,7 +57,7 @@ class Constant(Term):
     """
 
     kind: Literal["constant"] = "constant"
-    bandwidth: Positive | None = None
+    bandwidth: ScaleSetting | None = None
     bandwidth_fraction: Moderate | None = None
     bandwidth_df: Moderate | None = None
     min_bandwidth: Floor | None = None
@@ -63,28 +73,55 @@ class Constant(Term):
                 "Constant adds nothing. Remove it, or put it first."
             )
 
+    @model_validator(mode="after")
+    def _check_bandwidth(self) -> Self:
+        check_bandwidth(self)
+        return self
+
     def _resolved(self, slot: Slot, preset: Preset) -> Self:
-        return self._filled(preset.bandwidth)
+        return self._filled(bandwidth_defaults(self.bandwidth, preset.bandwidth))
+
+    def _format_version(self) -> int:
+        return 2 if isinstance(self.bandwidth, Prior) else 1
+
+
+def check_bandwidth(holder: Term) -> None:
+    """Refuse the settings of the inverse gamma prior beside another prior."""
+    if isinstance(dict(holder)["bandwidth"], Prior):
+        for name in (name for name in _OF_THE_GUESS if getattr(holder, name, None) is not None):
+            raise InputError(f"The bandwidth has a prior of its own, so leave out {name!r}.")
+
+
+def bandwidth_defaults(bandwidth: object, defaults: dict[str, Any]) -> dict[str, Any]:
+    """Those of a preset's settings that apply beside this bandwidth."""
+    unused = _OF_THE_GUESS if isinstance(bandwidth, Prior) else ()
+    return {name: value for name, value in defaults.items() if name not in unused}
 
 
 class Noise(Constant):
     """The base variance as a model samples it, whichever term its settings were given on."""
 
     learned: bool
+    """Whether it has the inverse gamma prior."""
 
     @classmethod
     def of(cls, holder: Term) -> Self:
         settings = {name: getattr(holder, name) for name in BANDWIDTH_SETTINGS}
-        return cls(**settings, learned=getattr(holder, "learn_bandwidth", True))
+        learned = getattr(holder, "learn_bandwidth", True)
+        return cls(
+            **settings, learned=bool(learned) and not isinstance(settings["bandwidth"], Prior)
+        )
 
-    def _name(self, role: Role) -> str:
+    def _name(self, stem: str) -> str:
         return BASE_VARIANCE
 
     def _describe(self, slot: Slot, wording: Wording) -> list[str]:
-        guess = f"{self.bandwidth_fraction:g}·sd(least-squares residuals)"
-        if self.bandwidth is not None:
+        guess = f"{self.bandwidth_fraction or 0:g}·sd(least-squares residuals)"
+        lines = [
+            f"σ0 = {guess}" if self.bandwidth is None else describe_prior("σ0", self.bandwidth)
+        ]
+        if isinstance(self.bandwidth, float):
             guess = f"{self.bandwidth:g}"
-        lines = [f"σ0 = {guess}"]
         if self.learned:
             lines = [f"σ0² ~ InverseGamma(ν/2, ν·g²/2),  ν = {self.bandwidth_df:g},  g = {guess}"]
         if self.min_bandwidth == "auto":
@@ -102,6 +139,8 @@ class NoiseKernel(Kernel[Scalar]):
     """The base variance, or where that is learned, the guess in its inverse gamma prior."""
     df: Scalar
     learned: bool = field(metadata=STATIC)
+    scale_prior: ScalePrior | None = None
+    """The user's prior on σ0, which takes the place of the inverse gamma."""
 
     has_update = False
 
@@ -114,9 +153,7 @@ class NoiseKernel(Kernel[Scalar]):
         """The conjugate inverse gamma."""
         if not self.learned:
             return []
-        residual, precision = fitted
-        (squares,) = rows.shards.total(sums(jnp.where(rows.live, precision * residual**2, 0)))
-        rate = (self.df * self.guess + params * squares) / 2
+        rate = (self.df * self.guess + params * _squares(fitted, rows)) / 2
 
         def apply(old: tuple[Scalar, Fitted], log_variate: Scalar) -> tuple[Scalar, Fitted]:
             variance = rate * jnp.exp(-log_variate)
@@ -124,47 +161,75 @@ class NoiseKernel(Kernel[Scalar]):
 
         return [GammaConditional((self.df + rows.grid.size) / 2, apply)]
 
+    @property
+    def has_scale_prior(self) -> bool:
+        return self.scale_prior is not None
+
+    def update_scale(
+        self, key: Key, params: Scalar, fitted: Fitted, rows: Rows
+    ) -> tuple[Scalar, Fitted]:
+        assert self.scale_prior is not None
+        log_likelihood = of_normals(rows.grid.size, _squares(fitted, rows))
+        factor = jnp.exp(2 * self.scale_prior.step(key, jnp.sqrt(params), log_likelihood))
+        return params * factor, fitted._replace(precision=fitted.precision / factor)
+
+    def log_prior_ratio(self, params: Scalar, step: Scalar) -> Scalar:
+        """How much the log density of log σ0² rises with a step, if that is not fixed."""
+        if self.scale_prior is not None:
+            return self.scale_prior.log_ratio(jnp.sqrt(params), step / 2)
+        return -self.df / 2 * (step + self.guess / params * jnp.expm1(-step))
+
+
+def _squares(fitted: Fitted, rows: Rows) -> Scalar:
+    """The sum of the rows' squared standard scores."""
+    residual, precision = fitted
+    return rows.shards.total(sums(jnp.where(rows.live, precision * residual**2, 0)))[0]
+
 
 class BoundNoise(BoundTerm[Noise]):
     def kernel(self, layout: Layout) -> NoiseKernel:
-        numbers = self.start(layout), layout.as_real(filled(self.term.bandwidth_df))
-        return NoiseKernel(self.slot.name, "scale", *numbers, self.term.learned)
+        numbers = self.start(layout), layout.as_real(self.term.bandwidth_df or 1)
+        given = self.term.bandwidth
+        prior = ScalePrior.of(given, _unit(layout), layout) if isinstance(given, Prior) else None
+        return NoiseKernel(self.slot.name, "scale", *numbers, self.term.learned, prior)
 
     def start(self, layout: Layout) -> Scalar:
         """σ0², or the prior's guess at it."""
-        if self.term.bandwidth is not None:
-            return layout.as_real(
-                standardised("bandwidth", self.term.bandwidth, _unit(layout)) ** 2
-            )
-        guess = filled(self.term.bandwidth_fraction) * layout.schema.residual_spread
-        guess = max(guess, _BANDWIDTH_RANGE[0] * layout.schema.spread)
-        return layout.as_real(standardised("bandwidth", guess, layout.schema.spread) ** 2)
+        given, (unit, schema) = self.term.bandwidth, (_unit(layout), layout.schema)
+        if isinstance(given, float):
+            return layout.as_real(standardised("bandwidth", given, unit) ** 2)
+        guess = (self.term.bandwidth_fraction or 0.5) * schema.residual_spread
+        guess = standardised("bandwidth", max(guess, LIMITS[0] * schema.spread), schema.spread)
+        if given is not None:
+            guess = first_value(restricted("bandwidth", given, unit), unit, guess)
+        return layout.as_real(guess**2)
 
     def report(self, saved: xr.Dataset, layout: Layout) -> xr.Dataset:
         bandwidth = _unit(layout) * saved[BASE_VARIANCE].astype(float) ** 0.5
-        return xr.Dataset({"bandwidth": bandwidth} if self.term.learned else {})
+        learned = self.term.learned or isinstance(self.term.bandwidth, Prior)
+        return xr.Dataset({"bandwidth": bandwidth} if learned else {})
 
-    @property
-    def monitored(self) -> bool:
+    def monitored(self, saved: xr.Dataset, layout: Layout) -> xr.Dataset:
         """σ0 trades off with the forests, and matters only through the quantiles."""
-        return False
+        return xr.Dataset()
+
+    def priors(self, layout: Layout) -> dict[str, list[Any]]:
+        if isinstance(self.term.bandwidth, Prior):
+            return {"bandwidth": [restricted("bandwidth", self.term.bandwidth, _unit(layout))]}
+        if not self.term.learned:
+            return {}
+        half = filled(self.term.bandwidth_df) / 2
+        scale = _unit(layout) * math.sqrt(half * float(self.start(layout)))
+        return {"bandwidth": [stats.gengamma(half, -2, scale=scale)]}
 
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
+        if isinstance(self.term.bandwidth, Prior):
+            drawn = self.priors(layout)["bandwidth"][0].rvs(random_state=rng) / _unit(layout)
+            return self.keep(layout.as_real(np.clip(drawn, *LIMITS) ** 2), None)
         df = filled(self.term.bandwidth_df)
         # A small df can give a variate that float32 cannot divide by.
         factor = df / max(rng.chisquare(df), 1e-20) if self.term.learned else 1
         return self.keep(layout.as_real(factor * self.start(layout)), None)
-
-
-def standardised(name: str, value: float, unit: float, allow_zero: bool = False) -> float:
-    """A standard deviation over its unit, if float32 can work with it."""
-    least, most = 0 if allow_zero else _BANDWIDTH_RANGE[0] * unit, _BANDWIDTH_RANGE[1] * unit
-    if not least <= value <= most:
-        raise InputError(
-            f"A {name} of {value:g} is out of all proportion to the response. "
-            f"Give one from {least:.2g} to {most:.2g}, in the response's units."
-        )
-    return value / unit
 
 
 def _unit(layout: Layout) -> float:

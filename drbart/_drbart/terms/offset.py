@@ -31,9 +31,6 @@ class Offset(Term):
     def _columns(self) -> tuple[str, ...]:
         return (self.column,)
 
-    def _estimated_columns(self) -> tuple[str, ...]:
-        return ()
-
     def _symbol(self, slot: Slot) -> str:
         return self.column
 
