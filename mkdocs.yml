@@ -14,6 +14,7 @@ nav:
   - baselines.md
   - model.md
   - Terms: terms.md
+  - formulas.md
   - Zeros and counts: support.md
   - Survival: survival.md
   - Data: data.md

@@ -40,7 +40,7 @@ _Progress = Annotated[bool, Option(help="Show a progress bar.")]
 
 def _setting(help: str) -> Any:
     """An option that sets part of the model, for when there is no model file."""
-    return Option(help=f"With --response. {help}")
+    return Option(help=f"With --response or --formula. {help}")
 
 
 @app.command()
@@ -52,6 +52,12 @@ def fit(
     output: Annotated[Path, Option("--output", "-o", help="Where to save the fit.")],
     response: Annotated[
         str | None, Option(help="Without a model file: the column to model.")
+    ] = None,
+    formula: Annotated[
+        str | None, Option(help='In place of --response: such as "y ~ forest(x) + (1 | g)".')
+    ] = None,
+    scale: Annotated[
+        str | None, Option(help='With --formula. That of the log variance, such as "~ forest(x)".')
     ] = None,
     covariates: Annotated[
         str | None, _setting("Columns, by commas.  [default: all others]")
@@ -88,6 +94,8 @@ def fit(
     censoring = {"event": event, "lower": lower, "upper": upper}
     given = {
         "response": response,
+        "formula": formula,
+        "scale": scale,
         "covariates": _by_commas(covariates),
         "categorical": _by_commas(categorical),
         "transform": transform,
@@ -229,17 +237,23 @@ def _model(files: list[Path], settings: dict[str, Any]) -> "Model":
 
     if len(files) == 2 and not settings:
         return load_model(files[0])
-    if len(files) != 1 or "response" not in settings:
+    if len(files) != 1 or not {"response", "formula"} & set(settings):
         raise InputError(
             "Give either a model file and a table (drbart fit model.yaml data.csv -o fit.nc), or "
-            "--response, any other settings and a table (drbart fit --response wage data.csv -o "
-            "fit.nc)."
+            "--response or --formula, any other settings and a table (drbart fit --response wage "
+            "data.csv -o fit.nc)."
         )
     for name in "resolution", "support":
         if settings.get(name, "").lower() == "none":
             settings[name] = None
     if "atoms" in settings:
         settings["atoms"] = _atoms(settings["atoms"])
+    if "formula" in settings:
+        return DRBART.from_formula(**settings)
+    if "scale" in settings:
+        raise InputError(
+            '--scale goes with --formula. Write --formula "y ~ forest()" in place of --response y.'
+        )
     return DRBART(**settings)
 
 

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
 from numbers import Number
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
+from pydantic import model_validator
 
 from drbart._data.covariates import NEW_GROUPS
 from drbart._data.new_rows import FAR_OUTSIDE
@@ -42,6 +43,26 @@ class Model(ModelSpec):
     The package's exports are the registry of families: a file whose `family` is "dpmm" is read by
     `drbart.DPMM`. So a family is imported only when it is used.
     """
+
+    @classmethod
+    def from_formula(cls, /, formula: str, scale: Any = None, **settings: Any) -> Self:
+        """Refuse a formula. It declares a sum of terms, which only `DRBART` has."""
+        raise InputError(
+            f"{cls.__name__} does not support a formula. Use DRBART, which does, or give "
+            "'response' and 'covariates'."
+        )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_formulas(cls, settings: dict[str, Any]) -> dict[str, Any]:
+        sums = settings.get("location"), settings.get("scale")
+        if "formula" in settings or any(isinstance(own, str) and "~" in own for own in sums):
+            raise InputError(
+                f"{cls.__name__} takes no formula among its settings. Use DRBART.from_formula("
+                "'y ~ forest(x)', scale='~ x'), or in a model file write 'formula:' in place of "
+                "'response:' and 'location:'."
+            )
+        return settings
 
     def fit(
         self,
@@ -109,7 +130,8 @@ def _build(settings: dict[str, Any], path: PathLike) -> Model:
     families = (name.lower() for name in package.__all__ if name.isupper())
     try:
         one_of("family", family, dict.fromkeys(["drbart", *families]))
-        return getattr(package, family.upper())(**settings)
+        declare = getattr(package, family.upper())
+        return (declare.from_formula if "formula" in settings else declare)(**settings)
     except InputError as error:
         raise InputError(f"In '{path}': {error}") from None
 

@@ -1,5 +1,6 @@
 import io
 import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -24,7 +25,7 @@ def drbart(tmp_path, monkeypatch, capsys, data):
     db.DRBART(response="y").to_yaml("model.yaml")
 
     def run(line):
-        monkeypatch.setattr(sys, "argv", ["drbart", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["drbart", *shlex.split(line)])
         with pytest.raises(SystemExit) as stop:
             _cli.main()
         return stop.value.code, *capsys.readouterr()
@@ -64,6 +65,22 @@ def test_flags_declare_the_same_model_as_python(drbart, fit, monkeypatch, flags,
     monkeypatch.setattr(db.DRBART, "fit", lambda model, *_, **__: fitted.append(model) or fit)
     assert drbart(f"fit --response y {flags} data.csv -o fit.nc")[0] == 0
     assert fitted == [db.DRBART(response="y", **settings)]
+
+
+def test_a_formula_declares_the_same_model_as_python(drbart, fit, monkeypatch):
+    fitted = []
+    monkeypatch.setattr(db.DRBART, "fit", lambda model, *_, **__: fitted.append(model) or fit)
+    flags = "--formula 'y ~ forest(x) + (1 | g)' --scale '~ z' --atoms none --categorical z"
+    assert drbart(f"fit {flags} data.csv -o fit.nc")[0] == 0
+    location = db.Forest(covariates=["x"]) + db.Group("g")
+    settings = {"covariates": ["x", "g", "z"], "categorical": ["z"], "atoms": None}
+    assert fitted == [db.DRBART(response="y", location=location, scale=db.Linear("z"), **settings)]
+
+
+def test_a_mistake_in_a_formula_is_marked(drbart):
+    status, out, err = drbart("fit --formula 'y ~ x + a*b' data.csv -o fit.nc")
+    assert (status, out) == (2, "")
+    assert err.splitlines()[1:] == ["    y ~ x + a*b", "            ^^^"]
 
 
 def test_the_quantiles_of_counts_are_written_as_whole_numbers(drbart, monkeypatch):
@@ -109,6 +126,10 @@ def test_a_warning_is_one_line_and_stays_out_of_the_csv(drbart, fit):
         ("fit model.yaml --atoms none data.csv -o fit.nc", "either a model file and a table"),
         ("fit model.yaml --weights x data.csv -o fit.nc", "either a model file and a table"),
         ("fit model.yaml data.csv -o fit.nc --num-samples 1000000000", "Raise thinning"),
+        ("fit model.yaml --formula y~x data.csv -o fit.nc", "either a model file and a table"),
+        ("fit --formula y~x --response y data.csv -o fit.nc", "Leave out 'response'"),
+        ("fit --formula y~forest(X) data.csv -o fit.nc", "Did you mean 'x'"),
+        ("fit --response y --scale ~x data.csv -o fit.nc", "--scale goes with --formula"),
         ("predict data.csv data.csv", "damaged, or is not a saved fit"),
         ("predict fit.nc data.csv --quantiles median", "takes numbers"),
         ("report data.csv -o data.csv", "one of the inputs"),

@@ -86,6 +86,20 @@ class DRBART(Model):
     latent_grid: Literal["even", "random"] | None = None
     response_range: Literal["full", "trimmed"] | None = None
 
+    @classmethod
+    def from_formula(cls, /, formula: str, scale: Any = None, **settings: Any) -> Self:
+        """The model that a formula declares. The formula is parsed, and never evaluated.
+
+        Args:
+            formula: The response and the location, as in "y ~ forest(x1, x2) + year + (1 | g)".
+                Only the columns that are named are used, unless `forest()` asks for all the others.
+            scale: The log variance: a formula such as "~ forest(x1)", or terms. None for a forest.
+            **settings: Any other setting of the model, such as `transform`.
+        """
+        from drbart._drbart.formula import declare
+
+        return declare(cls, formula, scale, settings)
+
     def fit(
         self,
         data: Table,
