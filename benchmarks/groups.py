@@ -34,21 +34,24 @@ def oxboys(run):
     def error(predicted):
         return f"{np.sqrt(np.mean((held_out.height - predicted) ** 2)):.2f}"
 
-    cohort = "5% and 95% of 26 new boys at age 0"
-    print_header("oxboys", "error", "90% intervals cover", cohort, "spreads' R-hat", "their ESS")
-    print_row("mixed model", error(theirs), "", "", "", "")
-    location = db.Forest() + db.Linear("age") + db.Group("Subject", slopes="age")
-    fit = db.DRBART(response="height", location=location).fit(known, **run)
-    pooled = fit.predict(held_out).pooled()
-    low, high = pooled.interval(0.9).values.T
-    new = fit.predict({"Subject": np.arange(100, 126), "age": 0}).average().quantile([0.05, 0.95])
-    print_row(
-        "drbart",
-        error(pooled.mean().values),
-        f"{held_out.height.between(low, high).mean():.2f}",
-        " and ".join(f"{own:.0f}" for own in new.mean(("chain", "draw")).values),
-        *mixing(fit.idata.posterior["Subject_spread"]),
-    )
+    header = "LOO score", "error", "90% intervals cover", "26 new boys", "spreads' R-hat", "ESS"
+    print_header("oxboys", *header)
+    print_row("mixed model", "", error(theirs), "", "", "", "")
+    lines = db.Linear("age") + db.Group("Subject", slopes="age")
+    for name, location in ("lines", lines), ("with a curve", db.Forest(covariates=["age"]) + lines):
+        fit = db.DRBART(response="height", location=location).fit(known, **run)
+        pooled = fit.predict(held_out).pooled()
+        low, high = pooled.interval(0.9).values.T
+        new = fit.predict({"Subject": np.arange(100, 126), "age": 0}).average()
+        tails = new.quantile([0.05, 0.95]).mean(("chain", "draw")).values
+        print_row(
+            name,
+            f"{az.loo(fit.idata, pointwise=True).elpd_i.sum():.0f}",
+            error(pooled.mean().values),
+            f"{held_out.height.between(low, high).mean():.2f}",
+            "{:.0f} to {:.0f}".format(*tails),
+            *mixing(fit.idata.posterior["Subject_spread"]),
+        )
 
 
 def exam(run):

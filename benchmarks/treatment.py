@@ -1,4 +1,4 @@
-"""`Forest(by=...)` on simulated studies with confounding, beside stochtree's Bayesian causal forest.
+"""`Forest(by=...)` on simulations with confounding, beside stochtree's Bayesian causal forest.
 
 There are 1,000 rows and 10 covariates. The first drives both the response and the chance of
 treatment. Treatment adds half the noise's standard deviation, and widens the noise by half. Both
@@ -46,7 +46,7 @@ def with_propensity(table, response, treatment):
 
 
 def effects_of(table, response, treatment, run, rows=None):
-    """Draws (chain, draw, statistic) of the effects on the mean and on the quantiles of the rows."""
+    """Draws (chain, draw, statistic) of the effects on the rows' mean and on their quantiles."""
     model = db.DRBART(response=response, location=db.Forest() + db.Forest(by=treatment))
     fit, rows = model.fit(table, **run), table if rows is None else rows
     after, before = (

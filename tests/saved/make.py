@@ -48,6 +48,16 @@ MODELS = {
         support="counts",
         censoring=db.Censoring(event="complete"),
     ),
+    "knowledge": db.DRBART(
+        response="share",
+        covariates=["gappy"],
+        atoms=[0],
+        location=db.Forest(monotone={"x": "increasing"}, leaf_scale="HalfNormal(0.1)", **FEW)
+        + db.Forest(by="complete", **FEW)
+        + db.Group("group", slopes="weight"),
+        scale=db.Constant(bandwidth="LogNormal(-2, 1)") + db.Group("group"),
+        tilt=False,
+    ),
     "dpmm": db.DPMM(**PLAIN, components=5),
     "drgp": db.DRGP(**PLAIN, inducing_points=6, latent_points=5),
     "psbpm": db.PSBPM(**PLAIN, components=3),

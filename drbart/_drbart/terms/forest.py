@@ -1,5 +1,6 @@
 """A sum of regression trees, hard or soft, as a term of the location, the scale or the tilt."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_serializer, model_validator
@@ -178,8 +179,11 @@ class Forest(Term):
         if slot.holds_bandwidth:
             usual = preset.bandwidth | {"learn_bandwidth": preset.learn_bandwidth}
             defaults |= bandwidth_defaults(self.bandwidth, usual)
+        return self._filled(defaults)
+
+    def _filled(self, defaults: Mapping[str, Any]) -> Self:
         unused = _OF_THE_LEAVES if self.leaf_scale is not None else ()
-        return self._filled({k: v for k, v in defaults.items() if k not in unused})
+        return super()._filled({k: v for k, v in defaults.items() if k not in unused})
 
     def _name(self, stem: str) -> str:
         return stem if self.by is None else f"{stem}_by"

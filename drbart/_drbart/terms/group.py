@@ -415,6 +415,7 @@ class BoundGroup(BoundTerm[Group]):
 
     def kernel(self, layout: Layout) -> GroupKernel:
         each = zip(self._spread_priors(layout), self._units(layout), strict=True)
+        self._restricted(layout)  # This refuses a prior that is out of all proportion.
         priors = tuple(ScalePrior.of(prior, unit, layout) for prior, unit in each)
         used = constant(np.arange(self._slots) < len(self.groups), bool)
         return GroupKernel(self.slot.name, self.slot.role, used, priors)
