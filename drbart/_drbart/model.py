@@ -19,6 +19,7 @@ from drbart._drbart.sampler import ForestSampler, restore
 from drbart._drbart.state import Role
 from drbart._drbart.terms import Constant, Forest, Linear, Offset
 from drbart._drbart.terms.base import Slotted, Sum, Term, Wording, joined, summands, with_slots
+from drbart._drbart.terms.between import between_groups
 from drbart._drbart.terms.noise import Noise
 from drbart._errors import InputError, checked_seed, suggest, whole_number
 from drbart._files import PathLike
@@ -333,9 +334,10 @@ class DRBART(Model):
         """What the sampler needs to know of a model that is resolved."""
         noise, latent = self._noise(), bool(self._latent_forests())
         terms = [own for role in _ROLES for own in self._slotted(role)]
+        between = between_groups(self._slotted("location"), training.continuous)
         return Structure(
             model=self,
-            terms=[*with_slots("scale", [noise]), *terms],
+            terms=[*with_slots("scale", [noise]), *terms, *between],
             atom_terms=self._atom_terms(ends_of(training.response)),
             max_cuts=filled(self.max_cuts),
             latent_bins=filled(self.latent_cuts) + 1 if latent else 1,

@@ -84,6 +84,17 @@ def test_nested_groups_are_found_and_crossed_ones_are_not():
     np.testing.assert_array_equal(parents[1]["location_group"][:40], np.arange(40) // 4)
 
 
+def test_a_column_that_barely_varies_within_groups_gets_a_linear_effect():
+    table = TABLE.assign(
+        private=TABLE.school % 3 == 0,
+        region=np.array(list("abcab"))[TABLE.school % 5],
+        intake=TABLE.school + TABLE.x / 10,
+        size=TABLE.school**2,
+    )
+    terms = posed(table, location=db.Forest() + db.Linear("size") + db.Group("school")).terms
+    assert terms[-1].term.columns == ("private", "region", "intake")
+
+
 def test_a_linear_term_takes_the_place_of_a_treatments_constant():
     def constant(location):
         problem = posed(TABLE, location=location + db.Forest(by="treated"))

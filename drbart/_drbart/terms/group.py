@@ -137,13 +137,15 @@ class Group(Term):
         spread = (
             f"s ~ HalfNormal({width})" if self.prior is None else describe_prior("s", self.prior)
         )
-        if not self.slopes:
-            return [f"{self._letter(slot)} ~ Normal(0, s²) for each group,  {spread}"]
-        return [
-            f"{self._letter(slot)} ~ Normal(0, diag(s)·R·diag(s)) for each group,"
-            f"  R ~ LKJ({small.LKJ_SHAPE}),  columns centred",
-            f"    {spread}" + ", for a slope over twice its column's sd" * (self.prior is None),
-        ]
+        lines = [f"{self._letter(slot)} ~ Normal(0, s²) for each group,  {spread}"]
+        if self.slopes:
+            lines = [
+                f"{self._letter(slot)} ~ Normal(0, diag(s)·R·diag(s)) for each group,"
+                f"  R ~ LKJ({small.LKJ_SHAPE}),  columns centred",
+                f"    {spread}" + ", for a slope over twice its column's sd" * (self.prior is None),
+            ]
+        linear = "    a forest's columns that barely vary within groups have a linear effect too"
+        return lines + [linear] * (slot.role == "location")
 
     def _bind(self, slot: Slot, training: Training) -> "BoundGroup":
         bound = BoundGroup(self, slot, training)

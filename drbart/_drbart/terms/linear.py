@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jax import Array, lax, random
-from jaxtyping import Float, Shaped
+from jaxtyping import Float
 from pydantic import Field, field_validator
 
 from drbart._data.covariates import Covariate
@@ -309,13 +309,12 @@ class BoundLinear(BoundTerm[Linear]):
         spread = np.where(varies, columns.std(0), 0.5)
         standard = (columns - centre) / spread
         unit = response.stand_in(IDENTITY).std() if self.slot.role == "location" else 1
-        default_scale = _DEFAULT_SCALE * unit / spread
+        default_scale = self._prior_width * unit / spread
         priors = [prior.distribution() for prior in self._priors(default_scale)]
         skipped = [j for j, own in enumerate(self.training.codebook) if has_effects(own)]
         others = centred(np.delete(self.training.covariates, skipped + self._positions, axis=1))
         rough, precision = _rough_posterior(standard, spread, others, response, priors)
-        self._check_rank(standard[:, varies], np.array(self.labels)[varies])
-        self._check_weights()
+        self._warn(standard * varies)
         # Each direction is scaled so that its column has a root mean square of one at most.
         values, axes = np.linalg.eigh(precision)
         directions = axes / np.sqrt(values.clip(1e-14 * values.max())) / spread[:, None]
@@ -382,6 +381,10 @@ class BoundLinear(BoundTerm[Linear]):
         return [prior.distribution() for prior in self._priors(self.constants["default_scale"])]
 
     @property
+    def _prior_width(self) -> float:
+        return _DEFAULT_SCALE
+
+    @property
     def _positions(self) -> list[int]:
         return [self.training.covariate_names.index(name) for name in self.term.columns]
 
@@ -389,7 +392,7 @@ class BoundLinear(BoundTerm[Linear]):
         self, covariates: Float[np.ndarray, "*draw row covariate"]
     ) -> Float[np.ndarray, "*draw row coefficient"]:
         each = zip(self.covariates, self._positions, strict=True)
-        return np.concatenate([_coded(own, covariates[..., j]) for own, j in each], axis=-1)
+        return np.concatenate([coded(own, covariates[..., j]) for own, j in each], axis=-1)
 
     def _priors(self, default_scale: Float[np.ndarray, "coefficient"]) -> list[Prior]:
         """That of each coefficient."""
@@ -415,11 +418,10 @@ class BoundLinear(BoundTerm[Linear]):
                 "from the intercept. Leave it out of Linear."
             )
 
-    def _check_rank(
-        self,
-        standard: Float[np.ndarray, "row coefficient"],
-        labels: Shaped[np.ndarray, "coefficient"],
-    ) -> None:
+    def _warn(self, standard: Float[np.ndarray, "row coefficient"]) -> None:
+        """Warn of coefficients that could mislead. A column that does not vary is given as zero."""
+        varies = standard.any(0)
+        standard, labels = standard[:, varies], np.array(self.labels)[varies]
         values, axes = np.linalg.eigh(standard.T @ standard / len(standard))
         involved = np.abs(axes[:, values < 1e-10]).max(1, initial=0) > 1e-4
         if involved.any():
@@ -429,8 +431,6 @@ class BoundLinear(BoundTerm[Linear]):
                 "Leave one out.",
                 DataWarning,
             )
-
-    def _check_weights(self) -> None:
         if self.training.weights is not None and np.ptp(self.training.weights) > 0:
             warn(
                 "Predictions are for the weighted population, but Linear's coefficients describe "
@@ -448,7 +448,7 @@ def _labels(covariate: Covariate) -> list[str]:
     return [f"{covariate.name}[{level}]" for level in levels]
 
 
-def _coded(
+def coded(
     covariate: Covariate, values: Float[np.ndarray, "*draw row"]
 ) -> Float[np.ndarray, "*draw row coefficient"]:
     if covariate.levels:
