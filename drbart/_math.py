@@ -20,6 +20,7 @@ from drbart._types import Key, Scalar
 from drbart._xla import once
 
 _FAR = 1e15
+_FAR_TAIL = -12.0
 _NARROW = 0.1
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _LEAST_LOG_LEVEL = -70.0
@@ -33,6 +34,20 @@ def normal_log_mass(lower: Array, upper: Array, width: Array) -> Array:
     top, drop = _log_levels(lower, upper, width)
     narrow = width * jnp.maximum(jnp.abs(middle), 1) < _NARROW
     return jnp.where(narrow, by_series, top + jnp.log(-jnp.expm1(drop)))
+
+
+def log_normal_cdf(z: Array) -> Array:
+    """log Φ(z), good to the last digits of float32 as a difference from zero, but not as a ratio.
+
+    `log_ndtr` also keeps the digits of a result near zero, and takes several times as long.
+    """
+    z = _clip(z)
+    far = -jnp.minimum(z, _FAR_TAIL)
+    # In the far tail, Φ(z) = φ(z) / (|z| + 1 / (|z| + 2 / |z|)).
+    level = jnp.where(
+        z > _FAR_TAIL, lax.erfc(-z / math.sqrt(2)) / 2, 1 / (far + far / (far**2 + 2))
+    )
+    return jnp.log(level) - jnp.where(z > _FAR_TAIL, 0, far**2 / 2 + _LOG_ROOT_TWO_PI)
 
 
 def truncated_normal(uniform: Array, lower: Array, upper: Array, width: Array) -> Array:

@@ -4,9 +4,9 @@ import itertools
 
 import jax
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from drbart._math import normal_log_mass, truncated_normal
+from drbart._math import log_normal_cdf, normal_log_mass, truncated_normal
 
 STARTS = [-300, -40, -12.5, -11.5, -6, -1, -0.01, 0, 0.3, 4, 9, 12, 13, 40, 300]
 PAIRS = [(a, a + w) for a, w in itertools.product(STARTS, [1e-6, 1e-3, 0.05, 0.2, 1, 30, np.inf])]
@@ -30,3 +30,11 @@ def test_truncated_draws_are_the_quantiles_of_their_uniforms():
     level = np.where(LOWER > -UPPER, 1 - uniform.astype(float), uniform)
     found = jax.jit(truncated_normal)(uniform, *ARGUMENTS)
     np.testing.assert_allclose(found, stats.truncnorm.ppf(level, LOWER, UPPER), 2e-5, 2e-5)
+
+
+def test_the_quick_log_of_the_distribution_function():
+    z = np.array(
+        [-np.inf, *-np.geomspace(1e6, 1e-3, 400), *np.geomspace(1e-3, 1e6, 99), np.inf], "f4"
+    )
+    expected = special.log_ndtr(z.clip(-1e15).astype(float))
+    np.testing.assert_allclose(jax.jit(log_normal_cdf)(z), expected, 1e-6, 3e-7)

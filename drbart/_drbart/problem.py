@@ -229,7 +229,9 @@ class Problem:
             return CountLikelihood(floor_variance, *map(self.layout.as_real, numbers))
         censored = bool(response.censored.any())
         if censored or response.resolution is not None:
-            return IntervalLikelihood(floor_variance, integrates_response=censored)
+            ends = self.training.transform.forward(np.array([response.lower, response.upper]))
+            one_sided = censored and not np.any(response.censored & np.isfinite(ends).all(0))
+            return IntervalLikelihood(floor_variance, censored, bool(one_sided))
         # "auto" augments even where it found no floor, so that all such tables share one program.
         return NormalLikelihood(floor_variance, augments=bool(self.structure.floor))
 

@@ -95,7 +95,7 @@ VARIANTS = {
     "tilted": Toy(forests(scale=None, tilt=True)),
     "rounded": ADAPTIVE._replace(coarsening="rounded", categories=toy.categories([[1], [2]])),
     "censored": CENSORED,
-    "censored, no floor": Toy(forests(), coarsening="censored"),
+    "one-sided": Toy(forests(), has_floor=True, coarsening="one-sided"),
     "censored BART": Toy(forests(False, None), True, coarsening="censored"),
     "counts": Toy(forests(scale=None), True, has_floor=True, coarsening="counts"),
     "soft": Toy(forests(scale=None, softness=0.2)),
@@ -120,8 +120,8 @@ CASES = [
     ("BART", None),
     ("rounded", "gibbs"),
     ("censored", "gibbs"),
-    ("censored, no floor", "candidates"),
-    ("censored, no floor", "slice"),
+    ("one-sided", "candidates"),
+    ("one-sided", "slice"),
     ("censored BART", None),
     ("counts", "gibbs"),
     ("groups", "candidates"),
@@ -321,7 +321,8 @@ def context_of(model, latent_update):
         numbers = np.log(2 * toy.THRESHOLDS), np.log(toy.THRESHOLD_CHANCES)
         likelihood = CountLikelihood(likelihood.floor_variance, *map(toy.real, numbers))
     elif model.coarsening:
-        likelihood = IntervalLikelihood(likelihood.floor_variance, model.coarsening == "censored")
+        how = model.coarsening != "rounded", model.coarsening == "one-sided"
+        likelihood = IntervalLikelihood(likelihood.floor_variance, *how)
     (levels, categories), rows = model.categories or (None, None), toy.rows()
     steps = build_steps(
         terms,

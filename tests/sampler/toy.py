@@ -80,7 +80,8 @@ def record(response, coarsening, xp=np):
     lower = xp.floor(response / 1.5) * 1.5
     if coarsening == "rounded":
         return lower, lower + 1.5
-    # By turns: exact, right-censored, left-censored and interval-censored.
+    # By turns: exact, right-censored, left-censored, and in an interval, which is a rounded one
+    # if the censoring is one-sided.
     kind = np.arange(PADDED) % 4
     cases = [(kind == 1) & (response > -0.5), (kind == 2) & (response < 0.5), kind == 3]
     ends = [-0.5, -np.inf, lower], [np.inf, 0.5, lower + 1.5]

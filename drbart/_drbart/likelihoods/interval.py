@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from drbart._drbart.likelihoods.normal import ModelledResponse, split_off_noise
 from drbart._drbart.state import STATIC, Evidence, RowData, RowFit, RowState
-from drbart._math import normal_log_mass, open_uniform, truncated_normal
+from drbart._math import log_normal_cdf, normal_log_mass, open_uniform, truncated_normal
 from drbart._types import Key, Scalar
 from drbart._xla import once
 
@@ -36,6 +36,22 @@ class Intervals(NamedTuple):
         return normal_log_mass(lower, upper, self.width * inverse_scale)
 
 
+class OpenEnds(NamedTuple):
+    """The bound of each row that is censored on one side, and the modelled response of the rest."""
+
+    side: Float[Array, "row"]
+    """1 if the true response lies below the bound, -1 if above it, and 0 if there is none."""
+    bound: Float[Array, "row"]
+    """Measured from the response that the terms now model."""
+    floor_variance: Float[Array, "row"]
+
+    def log_likelihood(self, fit: RowFit) -> Float[Array, "*candidate row"]:
+        precision = jnp.exp(fit.log_precision)
+        inverse_scale = jnp.sqrt(precision / (1 + precision * self.floor_variance))
+        beyond = log_normal_cdf(self.side * (self.bound + fit.residual) * inverse_scale)
+        return jnp.where(self.side == 0, ModelledResponse().log_likelihood(fit), beyond)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class IntervalLikelihood:
@@ -43,6 +59,9 @@ class IntervalLikelihood:
     integrates_response: bool = field(metadata=STATIC)
     """True if any row is censored. Such a row can then cross between two modes that both lie in
     its interval. A rounding interval is too short for that to be worth its cost."""
+    one_sided: bool = field(default=False, metadata=STATIC)
+    """Whether no row is censored to an interval. Only the censored rows' responses are then
+    integrated out, which takes less than half the time."""
 
     @property
     def augments(self) -> bool:
@@ -52,8 +71,12 @@ class IntervalLikelihood:
         if not self.integrates_response:
             return ModelledResponse()
         data = _open_at_atoms(state, data)
+        floor = jnp.broadcast_to(self.floor_variance, data.lower.shape)
+        if self.one_sided:
+            below, above = jnp.isinf(data.lower), jnp.isinf(data.upper)
+            side = jnp.where(below, 1, -above.astype(floor.dtype))
+            return OpenEnds(side, jnp.where(below, data.upper, data.lower) - state.response, floor)
         width = jnp.maximum(data.upper - data.lower, _EXACT_WIDTH)
-        floor = jnp.broadcast_to(self.floor_variance, width.shape)
         return Intervals(data.lower - state.response, data.upper - state.response, width, floor)
 
     def augment(self, key: Key, state: RowState, data: RowData) -> RowState:
