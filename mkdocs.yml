@@ -14,6 +14,8 @@ nav:
   - baselines.md
   - model.md
   - Terms: terms.md
+  - Groups: groups.md
+  - treatments.md
   - formulas.md
   - Zeros and counts: support.md
   - Survival: survival.md

@@ -22,7 +22,7 @@ from tests.conftest import BRIEF, ROOT
 
 FOLDER = ROOT / "notebooks"
 NOTEBOOKS = sorted(file.stem for file in FOLDER.glob("*.ipynb"))
-# Other tests compile the models of notebooks 1 to 3 for 200 rows, and those of 4 and 5 for 1,000.
+# Other tests compile the models of notebooks 1 to 3 for 200 rows, and those of the rest for 1,000.
 ROWS = dict.fromkeys(NOTEBOOKS[:3], 200) | dict.fromkeys(NOTEBOOKS[3:], 1000)
 SMALL = """
 rows = sample_rows = most_rows = {rows}
@@ -122,12 +122,24 @@ def check_returns(returns, sampled, whole, **_):
         assert found == pytest.approx(100 * np.expm1(4 * RETURN_TO_A_YEAR), abs=12)
 
 
+def check_programme(mean_effect, **_):
+    assert mean_effect.mean() == pytest.approx(1, abs=0.3)
+
+
+def check_growth_charts(centiles, error, **_):
+    assert centiles.diff("row").min() > -1e-3
+    assert centiles.sel(level=0.5)[25] == pytest.approx(130, abs=3)
+    assert error < 1
+
+
 CHECKS = {
     "1-quick-start": check_chances,
     "2-arviz-workflow": check_importance,
     "3-comparing-models": check_held_out_scores,
     "4-student-growth": check_growth_percentiles,
     "5-returns-to-education": check_returns,
+    "6-programme-effects": check_programme,
+    "7-growth-charts": check_growth_charts,
 }
 
 

@@ -107,18 +107,20 @@ def test_a_treatment_that_shifts_and_widens_the_response(tmp_path):
 def heights(rows, seed):
     """The mean rises and then stops, and the spread grows with it."""
     rng = np.random.default_rng(seed)
-    table = pd.DataFrame({"age": rng.uniform(8, 18, rows), "boy": rng.integers(2, size=rows)})
+    child = np.arange(rows) // 10
+    table = pd.DataFrame({"age": rng.uniform(8, 18, rows), "boy": child % 2, "child": child})
     grown = np.minimum(table.age, 14 + 2 * table.boy) - 8
-    truth = stats.norm(50 + 2.5 * grown, 1.5 + 0.3 * grown)
+    truth = stats.norm(50 + 2.5 * grown + np.sin(child), 1.5 + 0.3 * grown)
     return table.assign(y=truth.rvs(random_state=rng)), truth
 
 
 @pytest.mark.parametrize("soft", [in_ci([False]), before_a_release([True])])
 def test_every_quantile_rises_in_every_draw_and_the_spread_still_grows(soft, tmp_path):
-    model = db.DRBART(response="y", location=db.Forest(monotone={"age": "increasing"}, soft=soft))
+    location = db.Forest(monotone={"age": "increasing"}, soft=soft) + db.Group("child")
+    model = db.DRBART(response="y", location=location)
     fit, (fresh, truth) = model.fit(table := heights(ROWS, 0)[0], **RUN), heights(ROWS, 1)
     assert np.mean(truth.logpdf(fresh.y) - fit.score(fresh).log_density) < 0.08
-    pred = fit.predict({"age": np.linspace(8, 18, 200), "boy": 0})
+    pred = fit.predict({"age": np.linspace(8, 18, 200), "boy": 0, "child": 0})
     assert pred.quantile(LEVELS).diff("row").min() > -1e-3
     spreads = pred.std().mean(("chain", "draw"))
     assert spreads[-20] > 1.3 * spreads[20]
@@ -131,6 +133,7 @@ def test_a_forest_that_the_rows_contradict_stays_flat_with_atoms_gaps_and_a_tran
     table = heights(ROWS, 0)[0].assign(
         y=lambda own: own.y.mask(own.age - 8 > 10 * (own.index % 7) / 5, 0)
     )
+    table = table.drop(columns="child")
     table.loc[::10, "age"] = np.nan
     model = db.DRBART(
         response="y", transform="log", location=db.Forest(monotone={"age": "decreasing"})

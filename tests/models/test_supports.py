@@ -8,7 +8,9 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
+from drbart._results.data_checks import check_shares
 from tests.conftest import SHORT, before_a_release, in_ci
+from tests.known import known_fit, normal
 from tests.models.test_response import survives_saving
 
 ROWS, FRESH = 1000, 2000
@@ -117,11 +119,11 @@ def test_other_counts(truth):
     assert_recovers(db.DRBART(response="y", support="counts").fit(sample(truth), **RUN), truth)
 
 
-@pytest.mark.release
 def test_a_fit_of_counts_that_misses_its_own_zeros_says_so():
-    table = sample(negative_binomial)
+    table = sample(negative_binomial)[["x", "y"]]
+    fit = known_fit(table, lambda _, x: normal(1 + 1.5 * x, 0.7), support="counts")
     with pytest.warns(db.ConvergenceWarning, match="does not match its own rows.*longer warm-up"):
-        db.DRBART(response="y", support="counts").fit(table, num_warmup=0, num_samples=1)
+        check_shares(fit._posterior, fit._training)
 
 
 @pytest.mark.release
