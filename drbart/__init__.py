@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from drbart._baselines.psbpm import PSBPM
     from drbart._baselines.sbartds import SBARTDS
     from drbart._drbart.model import DRBART
+    from drbart._drbart.stepping.sampler import StepSampler
     from drbart._drbart.terms import Constant, Forest, Group, Linear, Offset
     from drbart._model import cross_validate, load, load_model
     from drbart._report import report
@@ -39,6 +40,7 @@ __all__ = [
     "Linear",
     "Offset",
     "Prediction",
+    "StepSampler",
     "band",
     "compare",
     "cross_validate",
@@ -52,6 +54,7 @@ __all__ = [
 # These need JAX, pandas or xarray, so they are imported when first used.
 _LAZY = {
     "DRBART": "_drbart.model",
+    "StepSampler": "_drbart.stepping.sampler",
     "Constant": "_drbart.terms",
     "Forest": "_drbart.terms",
     "Group": "_drbart.terms",

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 Result = TypeVar("Result")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
 _CPU_OPTIONS = {
@@ -76,6 +78,22 @@ def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Calla
         return portable(*args, **kwargs)
 
     return call
+
+
+def nested_jit(function: Function) -> Function:
+    """`jax.jit` for a function that users call within their own `jit` and `vmap`.
+
+    Only the outermost `jit` may have compiler options, and without them fusing gains nothing. On a
+    CPU a batch is run as a loop, since `vmap` would make every update in place a scatter.
+    """
+    batched = jax.jit(function)
+    looped = jax.jit(sequential_vmap(batched))
+
+    @wraps(function)
+    def call(*args: Any) -> Any:
+        return (looped if on_cpu() else batched)(*args)
+
+    return cast(Function, call)
 
 
 def _read_each(arguments: object) -> Array | None:

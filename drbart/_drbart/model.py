@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 import xarray as xr
 from jax.sharding import Mesh
+from numpy.typing import ArrayLike
 from pydantic import Field, StrictBool, field_validator, model_validator
 
 from drbart._data.support import ends_of
@@ -17,6 +18,8 @@ from drbart._drbart.prior import prior_prediction
 from drbart._drbart.problem import Structure
 from drbart._drbart.sampler import ForestSampler, restore
 from drbart._drbart.state import Role
+from drbart._drbart.stepping.posing import bind_with_offset
+from drbart._drbart.stepping.sampler import StepSampler
 from drbart._drbart.terms import Constant, Forest, Linear, Offset
 from drbart._drbart.terms.base import Slotted, Sum, Term, Wording, joined, summands, with_slots
 from drbart._drbart.terms.between import between_groups
@@ -158,6 +161,16 @@ class DRBART(Model):
         """
         draws, seed = whole_number("draws", draws, 1), checked_seed(seed)
         return prior_prediction(ForestSampler.bind(*self._read(data), 1), at, draws, seed)
+
+    def sampler(self, data: Table, *, offset: ArrayLike | None = None) -> StepSampler:
+        """The model's sweep on a table, as one step of a sampler that also draws an offset.
+
+        Args:
+            data: The training rows, each of which must have a response or a bound.
+            offset: A rough guess at the offset, such as a least-squares curve. Chains start there,
+                and the priors take their scale and their centre from what it leaves.
+        """
+        return StepSampler(bind_with_offset(self, data, offset))
 
     # Checking
 

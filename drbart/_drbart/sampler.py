@@ -239,15 +239,17 @@ class ForestSampler(Sampler[State, Draw]):
     def read_state(self, saved: NamedArrays) -> State:
         return refilled(start_state(self.problem, np.random.default_rng(0)), saved)
 
+    def report(self, trees: xr.Dataset) -> xr.Dataset:
+        """The terms' variables of the group `posterior`, from the group `trees`."""
+        problem = self.problem
+        return _joined(trees, (term.report(trees, problem.layout) for term in problem.sampled))
+
     def groups(self, chains: Chains[State, Draw]) -> dict[str, xr.Dataset]:
         groups = self.write_draws(chains.draws)
         how = len(self.training), self.latent_update, self.adjustable
-        reports = (
-            term.report(groups["trees"], self.problem.layout) for term in self.problem.sampled
-        )
         return {
             **groups,
-            "posterior": _joined(groups["trees"], reports),
+            "posterior": self.report(groups["trees"]),
             **saved.problem_groups(self.problem),
             "chain_state": saved.chain_state(chains, *how),
             **(self.adjustments.groups() if self.adjustments else {}),

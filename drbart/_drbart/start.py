@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 from jaxtyping import Int, UInt
@@ -37,6 +38,9 @@ from drbart._xla import constant, fused_jit
 
 _BLUR = 0.3
 """The noise that is added to the residuals before they are ranked, as a share of their spread."""
+
+_JITTER = 0.05
+"""The standard deviation of the noise that `with_jittered_latent` adds to u."""
 
 _OUTLYING = 3
 """A standardised response beyond this is an outlier."""
@@ -88,6 +92,16 @@ def start_state(problem: Problem, rng: np.random.Generator) -> State:
     if data.categories is None:
         return state
     return with_places(state, _order_levels(problem, data.categories, rng), data)
+
+
+@jax.jit
+def with_jittered_latent(key: Key, start: State) -> State:
+    """A start that differs from key to key. Its fit stays true, since outliers keep their u."""
+    bins, ordinary = start.by_row.bins, jnp.abs(start.by_row.response) <= _OUTLYING
+    top = jnp.max(jnp.where(ordinary, bins[LATENT], 0))
+    moved = jnp.round(bins[LATENT] + _JITTER * top * random.normal(key, ordinary.shape))
+    latent = jnp.where(ordinary, moved.clip(0, top).astype(bins.dtype), bins[LATENT])
+    return start.with_rows(bins=bins.at[LATENT].set(latent))
 
 
 def with_places(state: State, places: UInt[np.ndarray, "ordering level"], data: Data) -> State:

@@ -116,7 +116,12 @@ def run_sweeps(
         state, counts = sweep(random.fold_in(key, index), carry[0], given)
         return state, jax.tree.map(jnp.add, carry[1], counts)
 
+    return lax.fori_loop(start, stop, one, (state, no_counts(context)))
+
+
+def no_counts(context: Context) -> Counts:
+    """The counts of all the steps before any sweep."""
     nothing = {"sweeps": jnp.int32(0)}
     for step in context.steps:
         nothing |= step.no_counts(context)
-    return lax.fori_loop(start, stop, one, (state, nothing))
+    return nothing

@@ -121,7 +121,7 @@ class AdjustedConditionals:
     _shared: dict[tuple[str, int, int], Float[np.ndarray, "1 row value"]] = field(
         default_factory=dict
     )
-    """A cache of `_from_pilot`, for slices of rows whose covariates no draw changes."""
+    """A cache of `from_pilot`, for slices of rows whose covariates no draw changes."""
 
     @property
     def components(self) -> int:
@@ -131,12 +131,12 @@ class AdjustedConditionals:
         mixtures = self.sample.block(draws, rows, padded)
         covariates, steps = self.sample.covariates.under(draws, rows), None
         if (selection := self.adjustments.selection) is not None:
-            moments = self._from_pilot(selection, covariates, rows)
+            moments = self.from_pilot(selection, covariates, rows)
             own = self.weight_draws[draws]
             mixtures, steps = selection.reweight(mixtures, own, covariates, moments)
         smooth: Distributions = mixtures
         if (limits := self.adjustments.limits) is not None:
-            smooth = limits.damp(mixtures, self._from_pilot(limits, covariates, rows))
+            smooth = limits.damp(mixtures, self.from_pilot(limits, covariates, rows))
         return smooth if steps is None else Stepped(smooth, *steps)
 
     def log_shares(
@@ -149,7 +149,7 @@ class AdjustedConditionals:
         covariates = self.sample.covariates.under(draws, rows)
         return parts.reweight(shares, self.part_draws[draws], covariates, padded)
 
-    def _from_pilot(
+    def from_pilot(
         self,
         part: Selection | TailLimits,
         covariates: Float[np.ndarray, "#draw row covariate"],
