@@ -23,6 +23,7 @@ nav:
   - tables.md
   - Scale: scale.md
   - sklearn.md
+  - NumPyro and JAX: numpyro.md
   - sampler.md
   - files.md
   - benchmarks.md

@@ -1,5 +1,6 @@
 """A NumPyro kernel for a model of your own whose errors follow DR-BART."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -131,7 +132,7 @@ class DRBARTGibbs(MCMCKernel):  # type: ignore[misc]
             model = handlers.substitute(handlers.seed(self.model, draw[0]), draw[1])
             return jnp.atleast_1d(model(*args, **kwargs))
 
-        values = np.asarray(lax.map(under, (random.split(random.key(0), np.prod(shape)), flat)))
+        values = np.asarray(lax.map(under, (random.split(random.key(0), math.prod(shape)), flat)))
         if values.ndim != 2:
             raise InputError(
                 f"Your model returned the shape {values.shape[1:]} for these arguments. It should "

@@ -20,6 +20,13 @@ from tests.conftest import BRIEF, ROOT
 BLOCK = re.compile(r"^ *``` *py.*\n((?s:.*?))^ *```", re.MULTILINE | re.IGNORECASE)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
+OWN_LENGTHS = re.compile(r"^warmup, draws = \d+, \d+$", re.MULTILINE)
+"""The line on which a page that calls no `fit` says how long its chains are."""
+
+
+def case_of(page):
+    few = any(map(OWN_LENGTHS.search, EXAMPLES[page]))
+    return pytest.param(page, marks=[pytest.mark.few_sweeps] * few)
 
 
 class Accepted(Exception):
@@ -67,10 +74,11 @@ def stand_ins(monkeypatch, tmp_path):
 @pytest.mark.slow
 @pytest.mark.usefixtures("stand_ins")
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
-@pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
+@pytest.mark.parametrize("page", [case_of(name) for name, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_run(page):
     names = {}
     for number, block in enumerate(EXAMPLES[page], 1):
+        block = OWN_LENGTHS.sub("warmup, draws = 4, 8", block)
         exec(compile(dedent(block), f"{page}, example {number}", "exec"), names)
 
 

@@ -44,7 +44,7 @@ def test_an_argument_that_only_dead_code_reads_does_not_abort_python():
     assert _xla.fused_jit(double)(jnp.ones(()), jnp.ones(3), jnp.int32(3)) == 8
 
 
-@pytest.mark.parametrize("module", ["_baselines.drgp", "_results.numpyro"])
+@pytest.mark.parametrize("module", ["_baselines.drgp", "_results.numpyro", "numpyro"])
 def test_numpyro_is_whole_when_arviz_was_imported_first(module):
     script = f"""
 import arviz, drbart.{module}, sys

@@ -7,11 +7,13 @@ import inspect
 import pkgutil
 from pathlib import Path
 
+from numpyro.infer.mcmc import MCMCKernel
 from pydantic import BaseModel
 from sklearn.base import BaseEstimator
 from typer.main import get_command
 
 import drbart as db
+import drbart.numpyro
 import drbart.sklearn
 from drbart._cli import app
 
@@ -31,9 +33,9 @@ def of_class(name, cls):
         for field, info in cls.model_fields.items():
             yield f"{name}.{field}" + ("" if info.is_required() else f" = {info.default!r}")
     else:
-        yield name + ("" if cls in (db.Fit, db.Prediction) else signature(cls))
+        yield name + ("" if cls in (db.Fit, db.Prediction, db.StepSampler) else signature(cls))
     for member, value in inspect.getmembers_static(cls):
-        inherited = hasattr(BaseModel, member) or hasattr(BaseEstimator, member)
+        inherited = any(hasattr(base, member) for base in (BaseModel, BaseEstimator, MCMCKernel))
         if not (member.startswith("_") or member.endswith("_request") or inherited):
             yield f"{name}.{member}" + (signature(value) if inspect.isfunction(value) else "")
 
@@ -57,7 +59,7 @@ def of_commands():
 
 
 def public_names():
-    return [*of_module(db), *of_module(drbart.sklearn), *of_commands()]
+    return [*of_module(db), *of_module(drbart.sklearn), *of_module(drbart.numpyro), *of_commands()]
 
 
 def test_the_public_names_and_signatures_are_those_listed():
@@ -67,7 +69,7 @@ def test_the_public_names_and_signatures_are_those_listed():
 def test_no_other_module_is_public():
     names = {own.name for own in pkgutil.walk_packages(db.__path__, "drbart.")}
     public = {name for name in names if "._" not in name}
-    assert public == {"drbart.datasets", "drbart.plots", "drbart.sklearn"}
+    assert public == {"drbart.datasets", "drbart.numpyro", "drbart.plots", "drbart.sklearn"}
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
@@ -50,7 +51,7 @@ def checked_offset(offset: Any, rows: int, finite: bool = True) -> Any:
             offset = np.asarray(offset)
         except (TypeError, ValueError):
             offset = np.asarray(None)
-    if not any(jax.dtypes.issubdtype(offset.dtype, own) for own in (np.floating, np.integer)):
+    if not any(jnp.issubdtype(offset.dtype, own) for own in (np.floating, np.integer)):
         raise InputError(f"The offset is not an array of real numbers. {remedy}")
     if offset.shape not in ((), (rows,)):
         raise InputError(f"The offset has the shape {offset.shape}. {remedy}")

@@ -134,7 +134,7 @@ def _checked_key(key: Any) -> Key:
     """The key, if it is a single one, from `jax.random.key` or `jax.random.PRNGKey`."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if isinstance(key, jax.Array) and is_key(key) and not key.ndim:
             return key
     raise InputError(
