@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import drbart as db
+from drbart._drbart.stepping import chain
 from drbart._drbart.terms.base import KINDS
 from drbart._run.progress import Progress
 from tests.conftest import BRIEF, ROOT
@@ -45,11 +46,19 @@ def shortened(fit):
     return call
 
 
+def step_without_a_sweep(key, state, offset, target):
+    counts = state.counts | {"sweeps": np.int32(1)}
+    return chain.with_offset(state, offset, target)._replace(sweeps=state.sweeps + 1, counts=counts)
+
+
 @pytest.fixture
 def stand_ins(monkeypatch, tmp_path):
     """For what the examples assume: time, the reader's files, more devices and other machines."""
     for family in db.DRBART, db.DPMM, db.DRGP, db.PSBPM, db.SBARTDS:
         monkeypatch.setattr(family, "fit", shortened(family.fit))
+
+    # Each loop of a reader's own would compile the sweep again. tests/stepping/ runs the real one.
+    monkeypatch.setattr(chain, "step", step_without_a_sweep)
 
     monkeypatch.chdir(tmp_path)
     # As many rows as the notebooks get, so that both use the same compiled code.

@@ -34,8 +34,9 @@ def of_class(name, cls):
             yield f"{name}.{field}" + ("" if info.is_required() else f" = {info.default!r}")
     else:
         yield name + ("" if cls in (db.Fit, db.Prediction, db.StepSampler) else signature(cls))
+    bases = BaseModel, BaseEstimator, *[MCMCKernel] * issubclass(cls, MCMCKernel)
     for member, value in inspect.getmembers_static(cls):
-        inherited = any(hasattr(base, member) for base in (BaseModel, BaseEstimator, MCMCKernel))
+        inherited = any(hasattr(base, member) for base in bases)
         if not (member.startswith("_") or member.endswith("_request") or inherited):
             yield f"{name}.{member}" + (signature(value) if inspect.isfunction(value) else "")
 

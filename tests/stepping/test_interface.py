@@ -8,6 +8,7 @@ import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from numpyro.infer import MCMC
+from scipy import stats
 
 import drbart as db
 from drbart._drbart.stepping.chain import with_offset
@@ -163,12 +164,14 @@ def test_arviz_sees_the_users_parameters_and_each_draws_own_offset(drawn, data):
     np.testing.assert_array_equal(idata.posterior["slope"], SLOPES)
     assert list(idata.constant_data["covariate"].values) == ["x"]
     alone = drawn.predict({"x": data.x, "offset": 0})
-    errors = xr.DataArray(data.y.to_numpy(), dims="row") - offsets
+    errors = data.y.to_numpy() - offsets
     for chain, draw in (0, 0), (1, 20):
         expected = alone.logpdf(errors[chain, draw])[chain, draw]
         np.testing.assert_allclose(idata.log_likelihood["y"][chain, draw], expected, atol=1e-3)
-    simulated = (idata.posterior_predictive["y"] - alone.mean()).mean("row").values.ravel()
-    assert np.polyfit(offsets.mean("row").values.ravel(), simulated, 1)[0] == pytest.approx(1, 0.1)
+    simulated = idata.posterior_predictive["y"] - offsets
+    for chain, draw in (0, 0), (1, 31):
+        levels = alone.cdf(simulated.isel(chain=chain, draw=draw, drop=True))[chain, draw]
+        assert stats.kstest(levels, "uniform").pvalue > 0.001
 
 
 def test_scores_pair_offsets_with_the_rows_that_have_a_response(drawn, data):
@@ -205,7 +208,7 @@ def test_a_parameter_gives_way_to_a_name_of_the_fits_own(sampler, grown, data):
 
 
 def test_nuts_sees_the_fits_own_likelihood_and_the_prior_of_the_leaves(sampler, grown, data):
-    density, offset = offset_density(grown, sampler._target), sampler._as_offset(0.1 * data.x)
+    density, offset = offset_density(grown, sampler._target), sampler._as_offset(0.3 * data.x)
     moved = moved_to(KEY, grown, offset, density, sampler._target)
 
     def log_joint(state):
@@ -216,7 +219,7 @@ def test_nuts_sees_the_fits_own_likelihood_and_the_prior_of_the_leaves(sampler, 
 
     rise = density.log_density(offset) - density.log_density(grown.offset)
     assert rise < -1
-    assert rise == pytest.approx(log_joint(moved) - log_joint(grown), abs=0.02)
+    np.testing.assert_allclose(rise, log_joint(moved) - log_joint(grown), atol=0.02)
 
 
 @pytest.mark.parametrize(
