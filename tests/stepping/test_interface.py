@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -197,6 +198,15 @@ def test_the_fit_never_takes_the_offset_for_zero_or_fixed(drawn, data, tmp_path)
     ]:
         with pytest.raises(db.InputError, match=message):
             call()
+
+
+def test_the_remedies_for_plotting_and_saving_work(drawn, tmp_path):
+    for axes in db.plots.quantiles(drawn, "x", at={"offset": 0}), db.plots.pit(drawn):
+        assert axes.has_data()
+        plt.close(axes.figure)
+    drawn.idata.to_netcdf(tmp_path / "idata.nc")
+    with xr.open_dataset(tmp_path / "idata.nc", group="posterior") as posterior:
+        np.testing.assert_array_equal(posterior["slope"], SLOPES)
 
 
 def test_a_parameter_gives_way_to_a_name_of_the_fits_own(sampler, grown, data):
