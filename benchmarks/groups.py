@@ -58,7 +58,9 @@ def exam(run):
     table = pd.read_csv(data_folder("classic") / "exam.csv.gz")
     print_header("exam", "mixed model's spread", "drbart's", "95% interval", "R-hat", "ESS")
     for names in ["standLRT", "sex"], ["standLRT", "sex", "schavg", "schgend"]:
-        mixed = smf.mixedlm(f"normexam ~ {' + '.join(names)}", table, groups="school").fit()
+        mixed = smf.mixedlm(f"normexam ~ {' + '.join(names)}", table, groups="school").fit(
+            method="powell"
+        )
         location = db.Forest() + db.Group("school")
         fit = db.DRBART(response="normexam", covariates=names, location=location).fit(table, **run)
         spread = fit.idata.posterior["school_spread"]

@@ -14,7 +14,7 @@ from drbart._distributions import mixture
 from drbart._drbart import predict
 from drbart._run import compiled as runner
 from drbart._run import stepwise
-from tests.conftest import ROOT
+from tests.conftest import ROOT, before_a_release, in_ci
 
 FAMILIES = ["dpmm", "drgp", "psbpm", "sbartds"]
 SAVED = ROOT / "tests" / "saved" / "format-1"
@@ -61,12 +61,18 @@ def spy(monkeypatch, module, names):
     return waiting
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize(
-    "settings", [{"resolution": 0.5}, {"preset": "paper"}, {"location": db.Forest(soft=True)}]
+    "settings",
+    [
+        in_ci([{"resolution": 0.5}]),
+        before_a_release([{"preset": "paper"}]),
+        before_a_release([{"location": db.Forest(soft=True)}]),
+        before_a_release([{"location": db.Forest(monotone={"x": "increasing"}) + db.Group("g")}]),
+    ],
 )
 def test_sampling_lowers_for_cuda(data, monkeypatch, settings):
+    data = data.assign(g=data.index % 2)
     compiled = runner.compiled
     monkeypatch.setattr(runner, "compiled", lambda *how: stopping(compiled(*how)))
     table = data.assign(y=np.round(2 * data.y) / 2, group=list("abcd") * 50)
@@ -90,7 +96,7 @@ def test_prediction_lowers_for_cuda_and_gives_the_same_answers(fit, monkeypatch,
     assert waiting == [set(), set()]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_baseline_lowers_for_cuda_with_no_product_in_tf32(monkeypatch, family):

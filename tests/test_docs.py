@@ -24,10 +24,14 @@ EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 OWN_LENGTHS = re.compile(r"^warmup, draws = \d+, \d+$", re.MULTILINE)
 """The line on which a page that calls no `fit` says how long its chains are."""
 
+COSTLY = "baselines.md", "scale.md"
+"""The pages that compile many programs of their own, for which CI has no time."""
+
 
 def case_of(page):
     few = any(map(OWN_LENGTHS.search, EXAMPLES[page]))
-    return pytest.param(page, marks=[pytest.mark.few_sweeps] * few)
+    when = pytest.mark.release if page in COSTLY else pytest.mark.slow
+    return pytest.param(page, marks=[when, *[pytest.mark.few_sweeps] * few])
 
 
 class Accepted(Exception):
@@ -80,7 +84,6 @@ def stand_ins(monkeypatch, tmp_path):
     plt.close("all")
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("stand_ins")
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 @pytest.mark.parametrize("page", [case_of(name) for name, blocks in EXAMPLES.items() if blocks])

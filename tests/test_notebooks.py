@@ -18,7 +18,7 @@ from nbclient import NotebookClient
 from scipy import stats
 
 import drbart as db
-from tests.conftest import BRIEF, ROOT
+from tests.conftest import BRIEF, ROOT, before_a_release, in_ci
 
 FOLDER = ROOT / "notebooks"
 NOTEBOOKS = sorted(file.stem for file in FOLDER.glob("*.ipynb"))
@@ -143,9 +143,10 @@ CHECKS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning", "ignore:Estimated shape parameter")
-@pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.parametrize(
+    "name", [(in_ci if name < "3" else before_a_release)([name]) for name in NOTEBOOKS]
+)
 def test_a_notebook_shows_what_it_was_committed_with_and_finds_the_truth(name, monkeypatch):
     monkeypatch.chdir(FOLDER)
     for made_up in student_growth, census_wages:

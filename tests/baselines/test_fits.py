@@ -19,7 +19,7 @@ from scipy import special, stats
 import drbart as db
 from drbart._cli import main
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")]
+pytestmark = [pytest.mark.release, pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")]
 
 ROWS, NOISE, Z_LIMIT = 150, 0.3, 4.5
 SHIFTS = {"a": 0.0, "b": 1.5, "c": -1.0}

@@ -51,7 +51,7 @@ def test_drgp_recovers_a_curve_whose_skew_changes_side():
     assert relevance_ratio(fit, "relevance") < 0.25
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_psbpm_recovers_two_lines_whose_weights_change():
     def respond(x, rng):
         first = rng.random(len(x)) < special.ndtr(1 - np.abs(x + 1))

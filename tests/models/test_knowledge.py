@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import drbart as db
-from tests.conftest import BRIEF, SHORT, before_a_release, in_ci
+from tests.conftest import BRIEF, SHORT
 from tests.models.test_response import survives_saving
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*Each new group")
@@ -114,7 +114,8 @@ def heights(rows, seed):
     return table.assign(y=truth.rvs(random_state=rng)), truth
 
 
-@pytest.mark.parametrize("soft", [in_ci([False]), before_a_release([True])])
+@pytest.mark.release
+@pytest.mark.parametrize("soft", [False, True])
 def test_every_quantile_rises_in_every_draw_and_the_spread_still_grows(soft, tmp_path):
     location = db.Forest(monotone={"age": "increasing"}, soft=soft) + db.Group("child")
     model = db.DRBART(response="y", location=location)

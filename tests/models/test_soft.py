@@ -14,7 +14,7 @@ from tests.models.test_response import in_sample, survives_saving
 from tests.sampler import toy
 from tests.trees import plain
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.release
 
 ROWS, LIMIT = 1000, 3.5
 SHIFTS = {"a": 0.0, "b": 1.0, "c": -0.5}

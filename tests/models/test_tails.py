@@ -52,7 +52,7 @@ def test_means_spreads_and_far_quantiles_under_a_transform(transform, noise, sha
     assert np.isfinite(record)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_censoring_that_hides_the_upper_tail_does_not_cut_it_off():
     y, limit = np.exp(X + NORMAL / 2), np.exp(0.5)
     table = {"x": X, "y": y, "least": np.where(y > limit, limit, np.nan)}
@@ -96,7 +96,7 @@ def test_wild_values_leave_the_rest_alone_and_keep_their_own_place(share, wild, 
     assert everyone.mean().item() == pytest.approx(y.mean(), rel=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_small_group_with_huge_values_is_told_apart_by_its_covariate(tmp_path):
     fit = fitted(LINE + 1000 * (X > 0.93))
     fit.save(tmp_path / "fit.nc")

@@ -94,7 +94,7 @@ def test_a_default_run_waits_for_the_coefficients(monkeypatch):
         TREND.fit(trend(200, 0), progress=False)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_survey_weights_warn_that_coefficients_describe_the_sample():
     table = trend(200, 0).assign(w=np.linspace(1, 2, 200))
     with pytest.warns(db.DataWarning, match="describe the sample"):
@@ -141,7 +141,7 @@ def censored(table):
     return table.assign(limit=np.where(table.y > 30, 30, np.nan))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_every_term_at_once_recovers_a_censored_lognormal():
     table = censored(everything(1000, 0)[0])
     assert table.limit.notna().mean() > 0.1

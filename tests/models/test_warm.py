@@ -42,7 +42,7 @@ def check_running_values(fit, states, rows):
             np.testing.assert_allclose(running[:rows], fresh[:rows], rtol=2e-4, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_one_sweep_from_a_warm_start_already_fits_rows_that_it_had_not_seen(started):
     model = db.DRBART(response="y")
     fit, states = started(model, DATA)

@@ -70,7 +70,9 @@ def test_the_population_is_recovered_when_selection_depends_on(name):
     assert fit.predict({"x": AT}).pooled().std().mean() == pytest.approx(0.5, abs=0.06)
 
 
-@pytest.mark.parametrize(("sigma", "most"), [before_a_release([0.5, 0.06]), in_ci([1, 0.09])])
+@pytest.mark.parametrize(
+    ("sigma", "most"), [before_a_release([0.5, 0.06]), before_a_release([1, 0.09])]
+)
 def test_weights_that_are_only_noise_do_no_harm(sigma, most):
     truth = db.datasets.PaperSimulation()
     table = truth.sample(800, seed=0).assign(w=np.random.default_rng(5).lognormal(0, sigma, 800))
@@ -96,7 +98,7 @@ def test_weights_by_bracket_are_honoured():
     assert np.abs(above - stats.norm.sf(1.5, 2 * AT, 0.5)).mean() < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_zeros_that_were_sampled_at_a_fifth_of_the_rate_get_their_share():
     rng = np.random.default_rng(0)
     x = rng.random(1200)
@@ -108,7 +110,7 @@ def test_zeros_that_were_sampled_at_a_fifth_of_the_rate_get_their_share():
     np.testing.assert_allclose(pred.cdf([0.5, 1.5]), shares, atol=0.025)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_weights_that_depend_on_being_censored_draw_a_warning():
     rng = np.random.default_rng(0)
     time, follow_up = rng.normal(3, 1, 5500), rng.uniform(-1, 2.5, 5500)

@@ -34,6 +34,7 @@ from drbart._shards import Shards, map_rows
 from drbart._trees.evaluate import at_latent
 from drbart._trees.forest import Ensemble
 from drbart._xla import fused_jit, once
+from tests.conftest import before_a_release, in_ci
 from tests.sampler import joint, toy
 from tests.sampler.joint import Toy, ToyForest, ToyGroup, ToyLinear, ToyOffset, draw_joint
 
@@ -447,10 +448,15 @@ def test_sweeps_preserve_the_joint_distribution(variant, latent_update):
     check(one_by_one, context, variant, latent_update)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("as_on_a_gpu")
 @pytest.mark.parametrize(
-    ("variant", "latent_update"), [("rounded", "candidates"), ("soft censored", "gibbs")]
+    ("variant", "latent_update"),
+    [
+        in_ci(["rounded", "candidates"]),
+        in_ci(["soft censored", "gibbs"]),
+        before_a_release(["groups", "candidates"]),
+        before_a_release(["monotone, treated, with priors", "gibbs"]),
+    ],
 )
 def test_so_do_those_of_a_batch_of_chains_with_rows_on_two_accelerators(variant, latent_update):
     check(as_a_sharded_batch, context_of(VARIANTS[variant], latent_update), variant, latent_update)
