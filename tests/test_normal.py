@@ -6,6 +6,8 @@ import jax
 import numpy as np
 from scipy import integrate, special, stats
 
+from drbart._drbart.likelihoods.interval import OpenEnds
+from drbart._drbart.state import RowFit
 from drbart._math import log_normal_cdf, normal_log_mass, truncated_normal
 
 STARTS = [-300, -40, -12.5, -11.5, -6, -1, -0.01, 0, 0.3, 4, 9, 12, 13, 40, 300]
@@ -38,3 +40,12 @@ def test_the_quick_log_of_the_distribution_function():
     )
     expected = special.log_ndtr(z.clip(-1e15).astype(float))
     np.testing.assert_allclose(jax.jit(log_normal_cdf)(z), expected, 1e-6, 3e-7)
+
+
+def test_a_row_with_an_open_end_has_the_probability_beyond_its_bound():
+    mean, variance = np.array([[0.3], [-2.0]], "f4"), np.array([[0.5], [3.0]], "f4")
+    ends = OpenEnds(*np.array([[1, -1, 0], [0.7, 0.7, 0], [0.4] * 3], "f4"))
+    found = ends.log_likelihood(RowFit(-mean, -np.log(variance)))
+    true, modelled = (stats.norm(mean, np.sqrt(variance + floor)) for floor in (0.4, 0))
+    expected = [true.logcdf(0.7), true.logsf(0.7), modelled.logpdf(0) + np.log(2 * np.pi) / 2]
+    np.testing.assert_allclose(found, np.hstack(expected), rtol=1e-5)

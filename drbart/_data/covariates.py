@@ -163,8 +163,7 @@ def match_covariates(
     rows: Int[np.ndarray, "chosen"] | slice = slice(None),
 ) -> Covariates:
     """These rows of a new table, coded as in fitting, with warnings of any unseen values."""
-    positions = np.arange(len(sheet))[rows]
-    matrix = np.zeros((len(positions), len(codebook)))
+    matrix = np.zeros((len(sheet.index[rows]), len(codebook)))
     unseen = np.zeros(matrix.shape, bool)
     remarks: list[str] = []
     of_groups: list[str] = []
@@ -181,8 +180,12 @@ def match_covariates(
             found = f"Column {name!r} has new levels in {_rows(novel)} ({listing(labels, 5)})."
             (of_groups if kind == "group" else remarks).append(found)
         if kind == "group":
-            # A row with no label is a new group by itself, which is how to ask about any group.
-            matrix[missing, position] = len(levels) + 2**48 + positions[missing]
+            # A table with no labels at all is the way to ask about any one group.
+            matrix[missing, position] = len(levels) + 2**48
+            if missing.any() and not missing.all():
+                of_groups.append(
+                    f"Column {name!r} is missing in {_rows(missing)}, taken as one group."
+                )
             continue
         if missing.any():
             remarks.append(

@@ -1,12 +1,13 @@
-"""A table to predict or score: reading it as in fitting, and warning of extrapolation."""
+"""A table to predict or score: reading it as in fitting, and warning of what is new in it."""
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from drbart._data.covariates import Covariate, decode_column, first_remarks
+from drbart._data.covariates import NEW_GROUPS, Covariate, decode_column, first_remarks
+from drbart._data.labels import hashed
 from drbart._data.training import Training
-from drbart._errors import DataWarning, counted, warn
+from drbart._errors import DataWarning, counted, listing, warn
 from drbart._tables.column import UNRECORDED
 from drbart._tables.sheet import Sheet, Table, open_table
 
@@ -51,6 +52,19 @@ def warn_of_extrapolation(values: Float[np.ndarray, "row covariate"], training: 
             "allow for that. Check the values and their units.",
             DataWarning,
         )
+
+
+def warn_of_new_combinations(
+    values: Float[np.ndarray, "row covariate"], training: Training
+) -> None:
+    """Warn of groups whose labels are each known, but never occurred together."""
+    for names in training.combined:
+        positions = [training.covariate_names.index(name) for name in names]
+        known = np.all([values[:, j] < len(training.codebook[j].levels) for j in positions], 0)
+        new, old = (hashed(*own[:, positions].T) for own in (values, training.covariates))
+        if count := np.count_nonzero(known & ~np.isin(new, old)):
+            remark = f"Columns {listing(names)} have new combinations in {counted(count, 'row')}."
+            warn(f"{remark} {NEW_GROUPS}", DataWarning)
 
 
 def _plausible_maximum(values: Float[np.ndarray, "row"]) -> float:

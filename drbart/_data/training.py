@@ -58,6 +58,8 @@ class Training:
     """The `representative_rows` as they were saved, if the fit was loaded from a file."""
     extrapolated: frozenset[str] = frozenset()
     """The covariates in which a row to predict may lie far outside the training range."""
+    combined: tuple[tuple[str, ...], ...] = ()
+    """The sets of several columns whose combinations are groups."""
 
     def __len__(self) -> int:
         return len(self.index)
@@ -236,6 +238,7 @@ def read_training(data: Table, model: ModelSpec) -> Training:
         weights,
         notations=sheet.notations(),
         extrapolated=model._extrapolated_columns(),
+        combined=model._combined_columns(),
     )
     if not response.atoms:
         return training

@@ -257,6 +257,10 @@ class DRBART(Model):
         terms = (term for role in _ROLES for term in self._sum(role))
         return tuple(dict.fromkeys(name for term in terms for name in term._grouping_columns()))
 
+    def _combined_columns(self) -> tuple[tuple[str, ...], ...]:
+        each = (term._grouping_columns() for role in _ROLES for term in self._sum(role))
+        return tuple(dict.fromkeys(own for own in each if len(own) > 1))
+
     def _monotone_columns(self) -> tuple[str, ...]:
         return tuple(name for forest in self._forests("location") for name in forest.monotone or ())
 
@@ -277,7 +281,7 @@ class DRBART(Model):
         return tuple(dict.fromkeys(named))
 
     def _extrapolated_columns(self) -> frozenset[str]:
-        """Those that a term names and no forest of the location sees.
+        """Those that a linear term or an offset names, and no forest of the location sees.
 
         A slope in the log variance still draws the warning, since its errors grow exponentially.
         So does any column of a model with atoms, whose forests see them all, and any of a model of
@@ -287,9 +291,12 @@ class DRBART(Model):
             return frozenset()
         location = self._slots("location")
         forests = [(term, slot) for term, slot in location if isinstance(term, Forest)]
+        terms = (*self._sum("location"), *self._sum("scale"))
         return frozenset(
             name
-            for name in self._term_columns()
+            for term in terms
+            if isinstance(term, Linear | Offset)
+            for name in term._columns()
             if not any(forest._sees(name, slot) for forest, slot in forests)
             and name not in self._estimated("scale")
         )

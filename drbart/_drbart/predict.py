@@ -37,6 +37,8 @@ class ForestConditionals:
     problem: Problem
     draws: Sequence[Draw]
     covariates: Covariates
+    draws_new_groups: bool = True
+    """If false, a group that the fit never saw has effects of zero."""
 
     @property
     def components(self) -> int:
@@ -64,6 +66,25 @@ class ForestConditionals:
         shares = log_shares(self.problem.atom_intercepts, *inputs)
         return shares[: draws.stop - draws.start, : rows.stop - rows.start]
 
+    def with_new_groups(
+        self,
+        limits: Float[np.ndarray, "#draw row side"],
+        mixtures: NormalMixtures,
+        draws: slice,
+        rows: slice,
+    ) -> Float[np.ndarray, "#draw row side"]:
+        """Limits on the tails, shifted and widened by the effects that any new groups have."""
+        problem, covariates = self.problem, self.covariates.under(draws, rows)
+        for role in "location", "scale":
+            for term in (term for term in problem.sampled if term.slot.role == role):
+                new = term.of_new_groups(self.draws[draws], covariates, problem.layout)
+                if new is not None and role == "location":
+                    limits = limits + problem.schema.spread * new[..., None]
+                elif new is not None:
+                    centre = mixtures.moments()[0][..., None]
+                    limits = centre + (limits - centre) * np.exp(new.clip(0)[..., None] / 2)
+        return limits
+
     def _filled(self, draws: slice, padded: int) -> list[Draw]:
         run = self.draws[draws]
         return [*run, *[run[0]] * (padded - len(run))]
@@ -85,6 +106,9 @@ class ForestConditionals:
             term.slot.name: term.stack(self._filled(draws, padded[0]), layout) for term in terms
         }
         found = {term.slot.name: term.design_under(run, covariates, layout) for term in terms}
+        for term in terms if self.draws_new_groups else ():
+            if (new := term.of_new_groups(run, covariates, layout)) is not None:
+                found[term.slot.name] = new + found[term.slot.name]
         designs = problem.padded_designs(found, covariates, padded[1])
         kernels = tuple(kernel for kernel in problem.kernels if kernel.name in stacked)
         return (

@@ -119,6 +119,7 @@ class Problem:
             log_variance,
             trimmed=structure.trimmed,
             location_sees_latent=latent,
+            has_groups=bool(structure.model._grouping_columns()),
         ):
             warped = warp(training.transform, training.modelled)
             whole = replace(whole, transform=warped)

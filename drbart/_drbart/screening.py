@@ -35,6 +35,7 @@ def needs_warp(
     *,
     trimmed: bool,
     location_sees_latent: bool,
+    has_groups: bool,
 ) -> bool:
     """Whether there are wild responses that a warp can set apart. Others draw a warning.
 
@@ -67,13 +68,13 @@ def needs_warp(
     low, high = typical_range(values)
     for row in wild[np.abs(values[wild] - low) > FARTHEST * (high - low)]:
         raise too_far_out(training, row, training.modelled[row])
-    if remainder is not training or known_log_variance is not None:
-        # A warp bends the response, and would bend a linear trend or an offset with it.
+    if remainder is not training or known_log_variance is not None or has_groups:
+        # A warp bends the response, and would bend a trend, an offset or a group's effect with it.
         few = np.ptp(trimmed_range(values)) < 2 * (high - low)
         if not few or np.ptp(values) > _WITHIN_REACH * (high - low):
             warn_of(
-                "Beside a Linear term or an Offset they cannot be set apart, so they may distort "
-                'the fit of every other row. Use transform="log" or "asinh",'
+                "Beside a Linear term or an Offset, or a Group, they cannot be set apart, so they "
+                'may distort the fit of every other row. Use transform="log" or "asinh",'
             )
         return False
     if not location_sees_latent:

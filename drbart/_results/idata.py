@@ -101,6 +101,7 @@ def training_from(
         arrays.get("copies"),
         monitored=arrays["monitored_covariates"],
         extrapolated=model._extrapolated_columns(),
+        combined=model._combined_columns(),
     )
 
 

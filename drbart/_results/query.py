@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from drbart._data.covariates import Covariates, match_covariates
-from drbart._data.new_rows import open_new_table, warn_of_extrapolation
+from drbart._data.new_rows import open_new_table, warn_of_extrapolation, warn_of_new_combinations
 from drbart._data.training import Training
 from drbart._distributions import blocks
 from drbart._distributions.atoms import WithAtoms
@@ -83,6 +83,7 @@ class Query:
         sheet = open_new_table(data, training)
         covariates = match_covariates(sheet, training.codebook, training.population, rows)
         warn_of_extrapolation(covariates.values, training)
+        warn_of_new_combinations(covariates.values, training)
         by_position = {
             training.covariate_names.index(name): np.broadcast_to(
                 column.values.reshape(math.prod(shape), -1), (math.prod(shape), len(sheet))

@@ -165,6 +165,10 @@ class ModelSpec(Value):
         """Those of the terms' columns whose values are the labels of groups."""
         return ()
 
+    def _combined_columns(self) -> tuple[tuple[str, ...], ...]:
+        """The sets of several grouping columns whose combinations are groups."""
+        return ()
+
     def _extrapolated_columns(self) -> frozenset[str]:
         """The covariates along which the model is meant to predict beyond the training range."""
         return frozenset()

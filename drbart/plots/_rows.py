@@ -32,7 +32,8 @@ def describe_value(covariate: Covariate, value: float) -> str:
     """An encoded value of a covariate, as a user would write it."""
     (shown,) = pd.Series(decode_column(covariate, np.array([value])))
     if pd.isna(shown):
-        return "missing" if np.isnan(value) else "new level"
+        new = "a new group" if covariate.kind == "group" else "new level"
+        return "missing" if np.isnan(value) else new
     if covariate.kind == "number":
         return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e9 else f"{value:.4g}"
     return str(shown.round("s") if not covariate.levels else shown).removesuffix(" 00:00:00")
@@ -149,11 +150,11 @@ def _near(
 
 
 def _typical(covariate: Covariate, column: Float[np.ndarray, "row"]) -> float:
-    """The commonest level, or the median."""
+    """The commonest level, or the median. No group is typical, so a missing label asks for any."""
     present = column[~np.isnan(column)]
-    if not len(present):
+    if not len(present) or covariate.kind == "group":
         return np.nan
-    if covariate.kind in ("category", "group"):
+    if covariate.kind == "category":
         return float(np.bincount(present.astype(int)).argmax())
     return float(np.quantile(present, 0.5, method="lower"))
 

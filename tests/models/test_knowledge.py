@@ -42,9 +42,8 @@ def test_children_who_differ_far_more_than_their_visits_do(tmp_path):
     assert within(posterior["child_correlation"], 0.6)
     assert within(posterior["coefficient"], 6 + own[:, 1].mean())
     assert min(ess(posterior[name]) for name in ("child_spread", "coefficient")) > 40
-    effects = (
-        posterior["child_effect"].mean(("chain", "draw")).sel(child_level=[*map(str, range(100))])
-    )
+    effects = posterior["child_effect"].mean(("chain", "draw"))
+    assert effects.child_level.values.tolist() == [*range(100)]
     assert np.corrcoef(effects.values.ravel(), own.ravel())[0, 1] > 0.97
     assert np.std(fit.predict(table).pooled().mean().values - mean) < 0.3
 
@@ -69,6 +68,19 @@ def test_nested_and_crossed_groups_and_groups_in_the_log_variance():
     for name, truth in truths.items():
         assert within(fit.idata.posterior[f"{name}_spread"], truth), name
         assert ess(fit.idata.posterior[f"{name}_spread"]) > 100, name
+
+
+@pytest.mark.release
+def test_the_limits_on_the_tails_move_with_a_new_groups_effect():
+    rng, group = np.random.default_rng(0), np.arange(ROWS) // 10
+    table = pd.DataFrame({"g": group, "x": rng.random(ROWS)})
+    table["y"] = rng.lognormal(rng.normal(0, 1, 100)[group], 0.5)
+    model = db.DRBART(response="y", transform="log", location=db.Forest() + db.Group("g"))
+    fit = model.fit(table, **RUN)
+    cohort = fit.predict({"g": range(100, 500), "x": 0.5}).average().pooled()
+    spread = np.hypot(fit.idata.posterior["g_spread"].mean().item(), 0.5)
+    found = np.log(cohort.quantile(0.99) / cohort.quantile(0.5)).item()
+    assert found == pytest.approx(spread * stats.norm.ppf(0.99), abs=0.1)
 
 
 @pytest.mark.release

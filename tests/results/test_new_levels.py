@@ -1,10 +1,12 @@
 """Levels and groups that a fit never saw are independent, and the same wherever they appear."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
 import drbart as db
@@ -39,7 +41,8 @@ def effects():
     def of(labels, weight):
         rows = {"x": 0.5, "gappy": 0.5, "complete": True, "group": labels, "weight": weight}
         covariates = fit.predict(rows)._query.covariates.values[None]
-        return problem.schema.spread * term.design_under(draws, covariates, problem.layout)
+        given = draws, covariates, problem.layout
+        return problem.schema.spread * (term.design_under(*given) + term.of_new_groups(*given))
 
     return fit.idata.posterior.isel(chain=0, draw=0), term.slopes[0].centre, of
 
@@ -63,10 +66,16 @@ def test_new_groups_come_from_the_population(effects):
     np.testing.assert_array_equal(reversed_[:, ::-1], at_centre)
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_known_group_has_its_reported_effect_and_a_row_with_no_label_a_new_one(effects):
+def test_a_known_group_has_its_reported_effect_and_rows_with_no_label_share_a_new_one(effects):
     posterior, centre, of = effects
-    known, first, second = of(["süd", None, None], centre + 0.5)[0]
-    own = posterior["group_effect"].sel(group_level="süd")
-    assert known == pytest.approx((own @ (own * 0 + [1, 0.5])).item(), rel=1e-4)
-    assert first != second
+    with pytest.warns(db.DataWarning, match="missing in 2 rows, taken as one group"):
+        known, first, second = of(["süd", None, None], centre + 0.5)[0]
+    own = posterior["group_effect"].sel(group_level="süd").values
+    assert known == pytest.approx(own @ [1, 0.5], rel=1e-4)
+    with warnings.catch_warnings(action="error"):
+        assert of([None], centre + 0.5)[0] == first == second
+
+
+def test_a_plot_along_a_monotone_column_is_of_one_new_group():
+    ax = db.plots.quantiles(db.load(SAVED / "knowledge.nc"), "x", ax=Figure().subplots())
+    assert min(np.diff(line.get_ydata()).min() for line in ax.lines) > -1e-5

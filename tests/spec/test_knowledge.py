@@ -8,6 +8,10 @@ import pandas as pd
 import pytest
 
 import drbart as db
+from drbart._data.covariates import match_covariates
+from drbart._data.new_rows import warn_of_new_combinations
+from drbart._data.transform import IDENTITY
+from drbart._tables.sheet import open_table
 from tests.spec.test_terms import posed, seen
 
 RNG = np.random.default_rng(0)
@@ -93,6 +97,9 @@ def test_a_column_that_barely_varies_within_groups_gets_a_linear_effect():
     )
     terms = posed(table, location=db.Forest() + db.Linear("size") + db.Group("school")).terms
     assert terms[-1].term.columns == ("private", "region", "intake")
+    # The other priors keep their scale.
+    location = db.Forest() + db.Group("school")
+    assert len({posed(own, location=location).schema.spread for own in (table, TABLE)}) == 1
 
 
 def test_a_linear_term_takes_the_place_of_a_treatments_constant():
@@ -151,3 +158,23 @@ def test_mistakes(settings, message):
 def test_groups_of_one_row_each_draw_a_warning():
     with pytest.warns(db.DataWarning, match="Every group of 'id' has one row"):
         posed(TABLE.assign(id=[f"p{k}" for k in range(200)]), location=db.Group("id"))
+
+
+def test_a_second_name_for_the_groups_draws_a_warning():
+    with pytest.warns(db.DataWarning, match="'name' names the same groups as 'school'"):
+        posed(TABLE.assign(name=[f"s{k}" for k in TABLE.school]), location=db.Group("school"))
+
+
+def test_a_new_combination_of_known_labels_draws_a_warning():
+    training = posed(TABLE[5:], location=db.Group(["school", "room"])).training
+    coded = match_covariates(open_table(TABLE[3:9]), training.codebook, training.covariates)
+    with pytest.warns(db.DataWarning, match="new combinations in 2 rows"):
+        warn_of_new_combinations(coded.values, training)
+
+
+def test_groups_that_lie_far_out_are_not_warped():
+    with pytest.warns(db.DataWarning, match="or a Group, they cannot be set apart"):
+        problem = posed(
+            TABLE.assign(y=TABLE.y + 1e3 * (TABLE.school == 0)), location=db.Group("school")
+        )
+    assert problem.training.transform == IDENTITY

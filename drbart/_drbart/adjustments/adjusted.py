@@ -136,7 +136,10 @@ class AdjustedConditionals:
             mixtures, steps = selection.reweight(mixtures, own, covariates, moments)
         smooth: Distributions = mixtures
         if (limits := self.adjustments.limits) is not None:
-            smooth = limits.damp(mixtures, self.from_pilot(limits, covariates, rows))
+            usual = self.from_pilot(limits, covariates, rows)
+            smooth = limits.damp(
+                mixtures, self.sample.with_new_groups(usual, mixtures, draws, rows)
+            )
         return smooth if steps is None else Stepped(smooth, *steps)
 
     def log_shares(

@@ -45,7 +45,9 @@ class Pilot:
 
         `summary` is called on each block of rows, with their distributions and their slice.
         """
-        source = ForestConditionals(self.problem, self.draws, Covariates(covariates))
+        source = ForestConditionals(
+            self.problem, self.draws, Covariates(covariates), draws_new_groups=False
+        )
         shares, parts = np.full(_DRAWS, 1 / _DRAWS), []
         for start in range(0, len(covariates), _ROWS):
             rows = slice(start, min(start + _ROWS, len(covariates)))

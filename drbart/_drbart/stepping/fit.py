@@ -227,7 +227,8 @@ class _Limited:
             side.covariates.under(draws, rows) for side in (self.sample, self.average.sample)
         )
         moved = self.average.from_pilot(limits, mean, rows) + (own[..., -1:] - mean[..., -1:])
-        return limits.damp(self.sample.block(draws, rows, padded), moved)
+        mixtures = self.sample.block(draws, rows, padded)
+        return limits.damp(mixtures, self.sample.with_new_groups(moved, mixtures, draws, rows))
 
 
 class OffsetFit(Fit):

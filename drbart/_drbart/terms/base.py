@@ -202,6 +202,15 @@ class BoundTerm(Generic[Declared]):
         """What `Kernel.predict` needs for each row, under these draws."""
         return self.design(covariates)
 
+    def of_new_groups(
+        self,
+        draws: Sequence[Draw],
+        covariates: Float[np.ndarray, "#draw row covariate"],
+        layout: Layout,
+    ) -> Float[np.ndarray, "draw row"] | None:
+        """What is added to that for groups that the fit never saw, or None if there are none."""
+        return None
+
     def kernel(self, layout: Layout) -> Kernel[Any] | None:
         """None for a term that is wholly known. The methods below are then never called."""
         return None

@@ -14,6 +14,7 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from drbart._data.linear import level_count
+from drbart._data.response import Response
 from drbart._data.training import Training
 from drbart._drbart.layout import Layout
 from drbart._drbart.terms.base import Slot, Slotted, with_slots
@@ -21,11 +22,13 @@ from drbart._drbart.terms.forest import Forest
 from drbart._drbart.terms.group import BoundGroup, Group
 from drbart._drbart.terms.linear import BoundLinear, Linear, coded
 from drbart._drbart.terms.numeric import is_flat
+from drbart._types import NamedArrays
 
 _MOST_WITHIN = 0.1
 """The greatest share of a column's variance that may lie within the groups."""
 
-_MOST_LEVELS, _MOST_COLUMNS = 20, 50
+_MOST_LEVELS, _MOST_COEFFICIENTS = 20, 50
+"""Nor may there be more than one coefficient for every two groups."""
 
 
 def between_groups(location: Sequence[Slotted], training: Training) -> list[Slotted]:
@@ -38,7 +41,7 @@ def between_groups(location: Sequence[Slotted], training: Training) -> list[Slot
     if not groups:
         return []
     forests = [(own, slot) for own, slot in location if isinstance(own, Forest) and not own.by]
-    columns = []
+    columns, room = [], min(max(own.max() + 1 for own in groups) // 2, _MOST_COEFFICIENTS)
     for covariate, values in zip(training.codebook, training.covariates.T, strict=True):
         name = covariate.name
         if not any(own._sees(name, slot) and name not in slot.taken for own, slot in forests):
@@ -47,9 +50,11 @@ def between_groups(location: Sequence[Slotted], training: Training) -> list[Slot
             continue
         if (covariate.gaps and not covariate.levels) or is_flat(np.nan_to_num(values, nan=-1)):
             continue
-        if any(_varies_little(coded(covariate, values), own) for own in groups):
+        design = coded(covariate, values)
+        if design.shape[1] <= room and any(_varies_little(design, own) for own in groups):
             columns.append(name)
-    return with_slots("location", [_Between(columns[:_MOST_COLUMNS])]) if columns else []
+            room -= design.shape[1]
+    return with_slots("location", [_Between(columns)]) if columns else []
 
 
 def _varies_little(columns: Float[np.ndarray, "row column"], group: Int[np.ndarray, "row"]) -> bool:
@@ -72,6 +77,14 @@ class _BoundBetween(BoundLinear):
     def _prior_width(self) -> float:
         """Together the columns are expected to explain no more than the response's variance."""
         return float(len(self.labels) ** -0.5)
+
+    def learn(self, response: Response) -> NamedArrays:
+        """It has no known part, since that would narrow the range that scales the other priors."""
+        constants = super().learn(response)
+        return {**constants, "rough": np.zeros_like(constants["rough"])}
+
+    def known(self, covariates: Float[np.ndarray, "*draw row covariate"]) -> Any:
+        return None
 
     def _warn(self, standard: Float[np.ndarray, "row coefficient"]) -> None:
         """Its coefficients are not reported, so nothing about them can mislead."""

@@ -30,6 +30,7 @@ from scipy.special import ndtri
 from drbart import _covariance as small
 from drbart._covariance import Triangle, Vector
 from drbart._data.labels import hashed, number_of, uniform_from
+from drbart._data.linear import has_orderings, level_codes, level_count
 from drbart._data.training import Training
 from drbart._drbart.draws import Draw
 from drbart._drbart.layout import Layout
@@ -114,6 +115,12 @@ class Group(Term):
     def _reserved_columns(self) -> dict[str, str]:
         reason = "holds the labels of groups. To use it in another way too, copy it to a new name"
         return dict.fromkeys(self.column, reason)
+
+    def _result_stem(self, slot: Slot) -> str:
+        """In the location it is the column's name, unless that could be taken for another sum's."""
+        own = _stem(self.column)
+        plain = slot.role == "location" and not own.startswith(("location_", "scale_", "atom_"))
+        return own if plain else f"{slot.stem}_{own}"
 
     def _for_an_atom(self) -> Term:
         return Group(self.column)
@@ -402,16 +409,32 @@ class BoundGroup(BoundTerm[Group]):
         covariates: Float[np.ndarray, "#draw row covariate"],
         layout: Layout,
     ) -> Float[np.ndarray, "draw row"]:
-        """Its value. A new group's effects depend only on its labels and on the draw."""
-        index, each = self.index(covariates[0]), [self._kept(draw) for draw in draws]
-        effects = np.stack([values[:, index] for values, _ in each], 1)
-        if (new := index < 0).any():
-            covariances = np.array([covariance for _, covariance in each], float)
-            # The low bits of a draw's own spread tell it from every other draw.
-            draw, term = covariances[:, :1].view(np.uint64), np.arange(self._size)[:, None, None]
-            own = number_of(self.slot.name), self._keys(covariates[0, new]), draw, term
-            factor = small.factor(list(covariances.T[..., None]), self._size, np)
-            effects[..., new] = small.times(factor, list(ndtri(uniform_from(*own))))
+        """Its value, which here is zero for a new group."""
+        index = self.index(covariates[0])
+        effects = np.stack([self._kept(draw)[0][:, index] for draw in draws], 1)
+        return self._value(effects * (index >= 0), covariates)
+
+    def of_new_groups(
+        self,
+        draws: Sequence[Draw],
+        covariates: Float[np.ndarray, "#draw row covariate"],
+        layout: Layout,
+    ) -> Float[np.ndarray, "draw row"] | None:
+        """A new group's effects depend only on its labels and on the draw."""
+        if not (new := self.index(covariates[0]) < 0).any():
+            return None
+        covariances = np.array([self._kept(draw)[1] for draw in draws], float)
+        # The bits of a draw's own spread tell it from every other draw.
+        draw, term = covariances[:, :1].view(np.uint64), np.arange(self._size)[:, None, None]
+        uniform = uniform_from(number_of(self.slot.name), self._keys(covariates[0]), draw, term)
+        factor = small.factor(list(covariances.T[..., None]), self._size, np)
+        return self._value(np.array(small.times(factor, list(ndtri(uniform)))) * new, covariates)
+
+    def _value(
+        self,
+        effects: Float[np.ndarray, "term draw row"],
+        covariates: Float[np.ndarray, "#draw row covariate"],
+    ) -> Float[np.ndarray, "draw row"]:
         columns = [1, *(column.standardised(covariates) for column in self.slopes)]
         return np.asarray(small.dot(columns, list(effects)))
 
@@ -488,6 +511,8 @@ class BoundGroup(BoundTerm[Group]):
             ":".join(own[code] for own, code in zip(levels, codes, strict=True))
             for codes in self.groups.astype(int)
         ]
+        if all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
+            return found.assign_coords({dims[2]: [*map(int, labels)]}).sortby(dims[2])
         return found.assign_coords({dims[2]: storable_text(labels)})
 
     def priors(self, layout: Layout) -> dict[str, list[Any]]:
@@ -529,7 +554,7 @@ class BoundGroup(BoundTerm[Group]):
 
     @property
     def _stem(self) -> str:
-        return f"{self.slot.stem}_" * (self.slot.role != "location") + _stem(self.term.column)
+        return self.term._result_stem(self.slot)
 
     @property
     def _positions(self) -> list[int]:
@@ -567,17 +592,33 @@ class BoundGroup(BoundTerm[Group]):
         return [self.term.prior or own for own in usual]
 
     def _restricted(self, layout: Layout) -> list[Any]:
-        each = zip(self._spread_priors(layout), self._units(layout), strict=True)
-        return [restricted("spread of groups", prior, unit) for prior, unit in each]
+        names = ["spread of intercepts", *(f"spread of slopes in {k!r}" for k in self.term.slopes)]
+        return [*map(restricted, names, self._spread_priors(layout), self._units(layout))]
 
     def check(self) -> None:
         """Warn where the rows cannot tell the groups' spread from other things."""
         names, count = listing(self.term.column), len(self.groups)
         if count < 2:
-            raise InputError(f"Every row is in the same group of {names}. Leave out that Group.")
-        if count == len(self.training) and self.slot.role != "atom":
+            raise InputError(
+                f"Every row, apart from any at atoms, is in the same group of {names}. Leave out "
+                "that Group."
+            )
+        if count == len(self.training):
             warn(
                 f"Every group of {names} has one row, so only the priors tell the groups' effects "
                 "from the noise. Leave out that Group, or check the column.",
                 DataWarning,
             )
+        own = self.index(self.training.covariates)
+        for covariate, values in zip(
+            self.training.codebook, self.training.covariates.T, strict=True
+        ):
+            if has_orderings(covariate) and level_count(covariate) == count:
+                codes = level_codes(covariate, values)
+                if len(np.unique(own * count + codes)) == count == len(np.unique(codes)):
+                    warn(
+                        f"Column {covariate.name!r} names the same groups as {names}, so it can "
+                        "take the place of their effects, and hide their spread. Leave it out of "
+                        "the covariates.",
+                        DataWarning,
+                    )

@@ -81,7 +81,7 @@ def restricted(name: str, prior: Prior, unit: float, most: float = math.inf) -> 
         raise InputError(
             f"The prior {prior!r} is out of all proportion to a {name}, which must lie from "
             f"{least:.2g} to {most:.2g} here. Check its units, which are the response's in the "
-            "location."
+            "location, or rescale any column that it is a slope of."
         )
     return found
 
