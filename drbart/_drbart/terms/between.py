@@ -54,7 +54,7 @@ def between_groups(location: Sequence[Slotted], training: Training) -> list[Slot
         if design.shape[1] <= room and any(_varies_little(design, own) for own in groups):
             columns.append(name)
             room -= design.shape[1]
-    return with_slots("location", [_Between(columns)]) if columns else []
+    return with_slots("location", [_Between(columns=tuple(columns))]) if columns else []
 
 
 def _varies_little(columns: Float[np.ndarray, "row column"], group: Int[np.ndarray, "row"]) -> bool:
