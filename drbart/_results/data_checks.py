@@ -80,9 +80,9 @@ _MOST_ERRORS, _LEAST_GAP = 3.3, 0.01
 
 def check_shares(posterior: Posterior, training: Training) -> None:
     """Warn if the fit's marginal distribution function differs from the weighted empirical one."""
-    weights = np.ones(len(training)) if training.weights is None else training.weights
-    if not np.ptp(weights) and not training.response.counts:
+    if not training.response.counts and (training.weights is None or not np.ptp(training.weights)):
         return
+    weights = np.ones(len(training)) if training.weights is None else training.weights
     rows = np.random.default_rng(0).permutation(len(training))[:_MOST_ROWS]
     lower, upper = training.response[rows].interval()
     points = np.unique(

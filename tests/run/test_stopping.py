@@ -34,7 +34,9 @@ class Counter(Sampler):
     @property
     def training(self):
         weights = None if self.weighted_agree_after is None else np.ones(10)
-        return SimpleNamespace(weights=weights, seed_for=int)
+        return SimpleNamespace(
+            weights=weights, seed_for=int, response=SimpleNamespace(counts=False)
+        )
 
     @property
     def lengths(self):

@@ -60,7 +60,8 @@ def check(role, families, rows, padded, steps):
     if role == "scale":
         fitted = (RESIDUAL, PRECISION * np.exp(-shift))
     numbers = map(toy.real, (ORIGIN + mean @ SLOPES, SLOPES, SHAPES))
-    kernel = LinearKernel("linear", role, *numbers, tuple((family, 1) for family in families))
+    runs = tuple((family, 1) for family in families)
+    kernel = LinearKernel("linear", role, *numbers, runs, toy.real(np.eye(2)))
     by_row = Fitted(*(toy.real(own[pattern]) for own in fitted)), toy.real(DESIGN[:, pattern])
     draws = np.asarray(chain(random.split(toy.key(0), steps), kernel, *by_row, live), float)
     first, second = np.linalg.solve(np.linalg.cholesky(covariance), draws.T)

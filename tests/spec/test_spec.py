@@ -129,7 +129,10 @@ def test_yaml_round_trip(tmp_path_factory, columns, constant, bandwidth):
         ("response: y\nscale: {bandwidth: .nan}", "'bandwidth' is nan.*finite"),
         ("response: y\nlocation: {bandwidth: 1}", "Set it on scale"),
         ("response: y\nlocation: constant", "only the scale can be Constant"),
-        ("response: y\nscale: konstant", "one of 'constant', 'forest', 'linear', 'offset'"),
+        (
+            "response: y\nscale: konstant",
+            "one of 'constant', 'forest', 'group', 'linear', 'offset'",
+        ),
         ("response: y\nscale: 3", r"expected a term such as Forest\(\.\.\.\)"),
         ("response: y\ncovariates: x", r"list of column names, such as \['x'\]"),
         ("response: y\ncovariates: [x, x]", "'x' more than once"),
