@@ -152,8 +152,8 @@ def test_counts_and_atoms_have_a_randomised_pit_or_a_warning(make):
         idata = make().idata
     # That ArviZ passes a spline through the counts of unrelated rows, which hides its error.
     assert make is not atoms_fit or not is_uniform(loo_pit(idata, "y"))
-    # Noise breaks the ties.
-    rng, simulated = np.random.default_rng(0), idata.posterior_predictive["y"]
+    # Noise breaks the ties. Its seed must not be that of the covariate.
+    rng, simulated = np.random.default_rng(2), idata.posterior_predictive["y"]
     both = idata.observed_data["y"], simulated.stack(sample=("chain", "draw"))
     y, y_hat = (own.values + rng.uniform(0, 1e-6, own.shape) for own in both)
     assert is_uniform(az.loo_pit(idata, y=y, y_hat=y_hat))
