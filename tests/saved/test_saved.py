@@ -12,9 +12,15 @@ from drbart._results.storage import FORMAT_VERSION
 from tests.saved.make import MODELS, answers
 
 HERE = Path(__file__).parent
-every_file = pytest.mark.parametrize(
-    "file", sorted(HERE.glob("format-*/*.nc")), ids=lambda file: f"{file.parent.name}-{file.stem}"
-)
+FILES = {f"{file.parent.name}-{file.stem}": file for file in sorted(HERE.glob("format-*/*.nc"))}
+every_file = pytest.mark.parametrize("file", FILES.values(), ids=list(FILES))
+IN_CI = "format-1-default", "format-1-everything", "format-2-knowledge"
+"""The fits that CI extends. Each has a sweep of its own to compile."""
+
+
+def case_of(name):
+    marks = [pytest.mark.slow, pytest.mark.few_sweeps] if name in IN_CI else pytest.mark.release
+    return pytest.param(FILES[name], id=name, marks=marks)
 
 
 def names(pattern):
@@ -51,10 +57,8 @@ def test_a_fit_gives_the_answers_that_it_gave(file):
         np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-4, err_msg=name)
 
 
-@pytest.mark.slow
-@pytest.mark.few_sweeps
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
-@every_file
+@pytest.mark.parametrize("file", [case_of(name) for name in FILES])
 def test_a_fit_goes_on_and_is_saved_again(file, tmp_path):
     old = db.load(file)
     old.extend(2, progress=False).save(tmp_path / "longer.nc")
