@@ -24,7 +24,10 @@ EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
 OWN_LENGTHS = re.compile(r"^warmup, draws = \d+, \d+$", re.MULTILINE)
 """The line on which a page that calls no `fit` says how long its chains are."""
 
-COSTLY = "baselines.md", "scale.md"
+COSTLY = [
+    f"{name}.md"
+    for name in ["baselines", "groups", "scale", "support", "survival", "terms", "treatments"]
+]
 """The pages that compile many programs of their own, for which CI has no time."""
 
 

@@ -16,7 +16,7 @@ from drbart._run import checkpoint as checkpoints
 from drbart._run.chains import named_arrays
 from drbart._run.progress import Progress
 from drbart._run.sampler import Lengths
-from tests.conftest import SHORT, before_a_release, in_ci
+from tests.conftest import SHORT, before_a_release
 
 MODEL = db.DRBART(response="y")
 
@@ -75,7 +75,7 @@ def test_a_run_that_is_interrupted_in_warm_up_and_in_sampling_ends_the_same(
         assert same(MODEL.fit(data, **settings), fit)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 def test_a_run_of_no_fixed_length_goes_on_through_its_stages(data, ctrl_c, tmp_path, monkeypatch):
     monkeypatch.setattr(ForestSampler, "lengths", Lengths(1000, first=700, cap=1500))
@@ -188,7 +188,7 @@ def test_a_baseline_goes_on_too(data, ctrl_c, tmp_path):
     assert same(model.fit(data, **settings, checkpoint=tmp_path / "run"), whole)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_baseline_of_no_fixed_length_grows_to_its_cap_and_then_until_it_converges(
     data, ctrl_c, tmp_path, monkeypatch, recwarn
 ):
@@ -217,7 +217,9 @@ def test_a_baseline_of_no_fixed_length_grows_to_its_cap_and_then_until_it_conver
     assert mixing(longer._posterior, longer._training).converged
 
 
-@pytest.mark.parametrize("sent", [before_a_release([signal.SIGINT]), in_ci([signal.SIGKILL])])
+@pytest.mark.parametrize(
+    "sent", [before_a_release([signal.SIGINT]), before_a_release([signal.SIGKILL])]
+)
 def test_the_command_goes_on_after_a_signal(data, tmp_path, sent):
     data.to_csv(tmp_path / "data.csv", index=False)
     line = "fit --response y data.csv -o fit.nc --checkpoint run --num-chains 2 --num-warmup 0"

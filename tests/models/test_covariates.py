@@ -44,7 +44,7 @@ def medians(fit, **changes):
     return fit.predict(NEW | changes).pooled().quantile(0.5).values
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_levels_differ_in_location_and_in_spread_whatever_their_names(mixed):
     towns = np.arange(20)
     low, middle, high = mixed.predict(NEW | {"town": TOWNS}).pooled().quantile([0.16, 0.5, 0.84]).T
@@ -52,7 +52,7 @@ def test_levels_differ_in_location_and_in_spread_whatever_their_names(mixed):
     np.testing.assert_allclose((high - low) / 2, np.where(towns % 4 < 2, 0.3, 1), rtol=0.35)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("name", "values", "expected"),
     [
@@ -66,7 +66,7 @@ def test_each_kind_of_covariate_has_its_effect(mixed, name, values, expected):
     np.testing.assert_allclose(medians(mixed, **{name: values}), expected, atol=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_unseen_level_or_gap_gives_the_average_over_the_training_rows(mixed, table):
     new = NEW | {"town": ["Atlantis", TOWNS[0], TOWNS[1]], "on": [False, None, False]}
     with pytest.warns(db.DataWarning, match="'Atlantis'.*'on' is missing in 1 row") as caught:
@@ -75,7 +75,7 @@ def test_an_unseen_level_or_gap_gives_the_average_over_the_training_rows(mixed, 
     np.testing.assert_allclose(means, [3 * table.town.isin(TOWNS[1::2]).mean(), 0.5, 3], atol=0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_loaded_fit_predicts_from_a_file_and_goes_on_as_before(mixed, table, tmp_path):
     mixed.save(tmp_path / "fit.nc")
     table[:9].iloc[:, ::-1].to_csv(tmp_path / "new.csv", index=False)

@@ -97,7 +97,7 @@ def test_plain_bart_recovers_a_normal_with_more_cuts_than_a_byte_holds():
     assert float(fit.idata.posterior["bandwidth"].mean()) == pytest.approx(0.5, abs=0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_it_is_right_in_float64(fit, data, tmp_path):
     with jax.enable_x64(True):
         double = MODEL.fit(data, **SHORT)

@@ -49,7 +49,8 @@ def test_rows_and_trees_agree_on_every_decision_even_with_huge_weights():
     rng = np.random.default_rng(0)
     table = {"x": rng.random(250), "y": np.where(rng.random(250) < 0.6, 0, rng.normal(10, 1, 250))}
     settings = {"num_chains": 2, "thinning": 32, "progress": False}
-    fit = db.DRBART(response="y").fit(table, num_warmup=320, num_samples=32, **settings)
+    model = db.DRBART(response="y", atoms=None, scale=db.Forest(min_bandwidth=0.005))
+    fit = model.fit(table, num_warmup=320, num_samples=32, **settings)
     for _ in range(100):
         fit = fit.extend(32, progress=False)
         for state in fit._posterior.chains.states:

@@ -29,7 +29,7 @@ def ess(draws):
     return az.ess(draws.to_dataset(name="it"))["it"].values.min()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_children_who_differ_far_more_than_their_visits_do(tmp_path):
     rng, child = np.random.default_rng(0), np.arange(ROWS) // 10
     own = rng.multivariate_normal([0, 0], [[25, 3], [3, 1]], 100)
@@ -97,7 +97,7 @@ def test_the_chance_of_an_atom_follows_a_group_and_a_treatment():
     assert within(fit.idata.posterior["atom_clinic_spread"], 0.8)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_treatment_that_shifts_and_widens_the_response(tmp_path):
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.random((ROWS, 3)), columns=["x", "z", "other"])

@@ -5,7 +5,7 @@ from scipy import stats
 import drbart as db
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_prior_predictive_has_the_scales_that_the_model_states(data):
     scale = db.Constant(bandwidth=2, bandwidth_df=5)
     model = db.DRBART(response="y", location=db.Forest(latent=False), scale=scale)
@@ -21,7 +21,7 @@ def test_the_prior_predictive_has_the_scales_that_the_model_states(data):
     assert stats.kstest(variance, stats.invgamma(5 / 2, scale=5 * 4 / 2).cdf).pvalue > 1e-4
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_default_prior_has_not_seen_how_y_depends_on_x(data):
     model = db.DRBART(response="y")
     medians = model.prior_predictive(data, draws=64).quantile(0.5)

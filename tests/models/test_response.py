@@ -157,7 +157,7 @@ def test_under_a_transform_one_wild_outlier_does_not_ruin_the_rest():
     assert scores.log_density.mean() > truth.mean() - 0.03
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_two_modes_weighted_four_to_one_come_out_so(tmp_path):
     high = np.arange(ROWS) % 2 == 1
     fit, table = fitted({"y": NORMAL + 8 * high, "w": np.where(high, 25, 100)}, weights="w")

@@ -97,7 +97,7 @@ def test_a_hurdle_whose_zeros_run_from_a_tenth_to_nine_tenths(transform, tmp_pat
     assert survives_saving(fit, table, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_poisson_counts_with_exposures(tmp_path):
     model = db.DRBART(
         response="y", support="counts", location=db.Forest() + db.Offset("log_exposure")
@@ -113,7 +113,10 @@ def test_poisson_counts_with_exposures(tmp_path):
 
 @pytest.mark.parametrize(
     "truth",
-    [in_ci([negative_binomial], "excess zeros"), before_a_release([binomial], "underdispersed")],
+    [
+        before_a_release([negative_binomial], "excess zeros"),
+        before_a_release([binomial], "underdispersed"),
+    ],
 )
 def test_other_counts(truth):
     assert_recovers(db.DRBART(response="y", support="counts").fit(sample(truth), **RUN), truth)

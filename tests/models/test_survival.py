@@ -24,7 +24,7 @@ def patients(rows, seed):
     return pd.DataFrame({"x": x, "days": np.minimum(days, end), "died": days <= end})
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_survival_curves_that_cross_are_recovered():
     fit = MODEL.fit(patients(1000, 0), **SHORT | {"num_warmup": 2000, "num_samples": 1000})
     assert fit.model.covariates == ("x",)

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import drbart as db
-from tests.conftest import SHORT, before_a_release, in_ci
+from tests.conftest import SHORT, before_a_release
 from tests.known import known_fit
 
 ROWS, AT = 1000, np.linspace(0.05, 0.95, 19)
@@ -26,8 +26,8 @@ def fitted(y, **settings):
 @pytest.mark.parametrize(
     ("transform", "noise", "share", "small"),
     [
-        in_ci(["log", stats.gamma(0.5, scale=2), 0, 0], "gamma"),
-        in_ci(["asinh", LOGNORMAL, 0.01, 0], "zeros"),
+        before_a_release(["log", stats.gamma(0.5, scale=2), 0, 0], "gamma"),
+        before_a_release(["asinh", LOGNORMAL, 0.01, 0], "zeros"),
         before_a_release(["log", LOGNORMAL, 0.01, 0.001], "a few tiny"),
         before_a_release(["log", LOGNORMAL, 0.1, 0.001], "many tiny"),
         before_a_release(["log", LOGNORMAL, 0.007, 30], "a few small"),
@@ -79,7 +79,7 @@ def loss(fit, share):
 @pytest.mark.parametrize(
     ("share", "wild"),
     [
-        in_ci([0.1, LINE * 1e6], "many in the wrong unit"),
+        before_a_release([0.1, LINE * 1e6], "many in the wrong unit"),
         before_a_release([0.012, LINE * 1e3], "a few"),
         before_a_release([0.1, 999_999], "a code"),
         before_a_release([0.05, LINE / 1e3], "too small"),

@@ -45,7 +45,7 @@ def trend_fit():
     return TREND.fit(trend(250, 0), **LONGER)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_linear_term_extrapolates_with_its_skewed_noise(trend_fit):
     """All the rows of one fit share its error in the slope, so one fit's coverage has a standard
     deviation of about 0.06."""
@@ -61,7 +61,7 @@ def test_a_linear_term_extrapolates_with_its_skewed_noise(trend_fit):
         trend_fit.predict({"year": [2005], "x": [50]})
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_coefficient_is_in_the_users_units_and_mixes(trend_fit):
     slope = trend_fit.idata.posterior["coefficient"].sel(predictor="year")
     assert abs(slope.mean() - 2) < 3 * slope.std() < 0.12
@@ -71,7 +71,7 @@ def test_the_coefficient_is_in_the_users_units_and_mixes(trend_fit):
     np.testing.assert_allclose(parts["f_xu"].diff("row"), 0, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_saved_fit_and_a_checkpoint_go_on_as_if_never_stopped(tmp_path):
     table = trend(200, 0)
     whole = TREND.fit(table, **BRIEF | {"num_samples": 80}, checkpoint=tmp_path / "run")
@@ -83,7 +83,7 @@ def test_a_saved_fit_and_a_checkpoint_go_on_as_if_never_stopped(tmp_path):
         assert own.extend(1, progress=False).predict(trend(5, 1, (50, 60))).mean().min() > 90
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_default_run_waits_for_the_coefficients(monkeypatch):
     def stuck(self, saved, layout):
         return (saved["chain"] + 0.0 * saved["draw"]).to_dataset(name="coefficient")

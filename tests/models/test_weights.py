@@ -9,7 +9,7 @@ from scipy import stats
 import drbart as db
 from drbart._drbart.adjustments import adjusted
 from drbart._results.calibration import calibration
-from tests.conftest import BRIEF, SHORT, before_a_release, in_ci
+from tests.conftest import BRIEF, SHORT, before_a_release
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(shape param|is unreliable)", "error::drbart.DataWarning"
@@ -60,9 +60,7 @@ def tilted():
     return MODEL.fit(table, **RUN), table
 
 
-@pytest.mark.parametrize(
-    "name", [(in_ci if name == "both tails" else before_a_release)([name]) for name in CHANCES]
-)
+@pytest.mark.parametrize("name", [before_a_release([name]) for name in CHANCES])
 def test_the_population_is_recovered_when_selection_depends_on(name):
     fit = MODEL.fit(survey(CHANCES[name]), **RUN)
     assert excess_loss(fit) < 0.05
@@ -122,7 +120,7 @@ def test_weights_that_depend_on_being_censored_draw_a_warning():
         model.fit(table, **RUN)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_comparisons_and_calibration_are_for_the_population(tilted):
     fit, table = tilted
     assert excess_loss(fit) < 0.05
@@ -137,7 +135,7 @@ def test_comparisons_and_calibration_are_for_the_population(tilted):
         fit.decompose(table[:1], draws=2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_extending_keeps_the_old_draws_of_the_weights_model(tilted, tmp_path):
     fit, table = tilted
     fit.save(tmp_path / "fit.nc")
@@ -159,7 +157,7 @@ def test_a_new_level_and_a_covariate_that_varies_by_draw_are_weighted_too():
     assert float((varying - 2 * x).mean()) == pytest.approx(0, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_interrupt_while_the_weights_are_fitted_loses_no_draws(tilted, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
