@@ -102,9 +102,8 @@ class ForestConditionals:
             places = np.array([draw.parameters["places"] for draw in run])
         bins = _for_every_draw(layout.bins(covariates, places, padded[1]), padded[0])
         terms = [term for term in problem.sampled if (term.slot.role == "atom") == of_atoms]
-        stacked = {
-            term.slot.name: term.stack(self._filled(draws, padded[0]), layout) for term in terms
-        }
+        filled = self._filled(draws, padded[0])
+        stacked = {term.slot.name: term.stack(filled, layout) for term in terms}
         found = {term.slot.name: term.design_under(run, covariates, layout) for term in terms}
         for term in terms if self.draws_new_groups else ():
             if (new := term.of_new_groups(run, covariates, layout)) is not None:

@@ -70,6 +70,13 @@ def is_split(heaps: Heaps, tree: Array, node: Array) -> Array:
     return pick(heaps.feature, tree, node) != NO_SPLIT
 
 
+def is_leaf(heaps: Heaps) -> Bool[Array, "tree node"]:
+    """Which nodes exist and are not split."""
+    nodes = heaps.feature.shape[1]
+    exists = jnp.repeat(heaps.feature[:, : nodes // 2] != NO_SPLIT, 2, 1)
+    return (exists | (np.arange(nodes) == ROOT)) & (heaps.feature == NO_SPLIT)
+
+
 def box_of(heaps: Heaps, tree: Array, node: Array) -> Box:
     """The region of each node."""
     child = node >> np.arange(heaps.max_depth, dtype=np.int32)[:, None]

@@ -18,14 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, nn, random
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from drbart._drbart.likelihoods.normal import ModelledResponse
 from drbart._drbart.state import RowFit, Where
 from drbart._drbart.stepping.chain import StepState, Target, with_offset
 from drbart._drbart.steps.tilt import HazardBins, rate_of
 from drbart._drbart.sums import Candidates, TermValues, select, with_bins
-from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps
+from drbart._trees.heap import LATENT, is_leaf
 from drbart._types import Key, Scalar
 from drbart._xla import nested_jit, once
 
@@ -102,7 +102,7 @@ def moved_to(
     rise, fit = density.moved(offset)
     state = with_offset(state, offset, target)
     forest, rows = state.inner.terms[_LEVEL], state.inner.by_row
-    values = forest.heaps.value + _is_leaf(forest.heaps) * (rise / forest.heaps.trees)
+    values = forest.heaps.value + is_leaf(forest.heaps) * (rise / forest.heaps.trees)
     inner = state.inner.with_term(
         _LEVEL, forest._replace(heaps=forest.heaps._replace(value=values))
     )
@@ -115,9 +115,3 @@ def moved_to(
     chosen = jax.tree.map(lambda table, own: with_padding(select(table, choice), own), fit, old)
     latent = with_padding(choice, rows.bins[LATENT])
     return state._replace(inner=with_bins(inner, jnp.int32(LATENT), latent, chosen))
-
-
-def _is_leaf(heaps: Heaps) -> Bool[Array, "tree node"]:
-    node = np.arange(heaps.feature.shape[1])
-    exists = (node == ROOT) | (heaps.feature[:, node // 2] != NO_SPLIT)
-    return exists & (heaps.feature == NO_SPLIT)

@@ -133,7 +133,7 @@ class ForestKernel(Kernel[Ensemble]):
 
         each = jnp.arange(heaps.trees, dtype=np.int32)
         table, _ = lax.scan(add_step, jnp.zeros(len(every), heights.dtype), each)
-        leaves = _leaves(heaps).astype(heights.dtype)
+        leaves = heap.is_leaf(heaps).astype(heights.dtype)
         sides = np.array([bin(node)[3:4] == "1" for node in range(leaves.shape[1])], leaves.dtype)
         return [
             Line(jnp.ones(len(rows.live), leaves.dtype), partial(_along, leaves / heaps.trees)),
@@ -146,12 +146,6 @@ class ForestKernel(Kernel[Ensemble]):
     def _is_free(self, column: Array) -> Bool[Array, ""] | bool:
         """Whether a step in this column may have any height."""
         return True
-
-
-def _leaves(heaps: Heaps) -> Bool[Array, "tree node"]:
-    nodes = heaps.feature.shape[1]
-    exists = jnp.repeat(heaps.feature[:, : nodes // 2] != NO_SPLIT, 2, 1)
-    return (exists | (np.arange(nodes) == ROOT)) & (heaps.feature == NO_SPLIT)
 
 
 def _along(
