@@ -29,6 +29,9 @@ _CPU_OPTIONS = {
     "xla_cpu_fast_math_honor_functions": True,
 }
 
+_FUSING = jax.make_user_context(default_value=False)
+"""Whether a `fused_jit` is being traced. JAX keeps such traces apart from others."""
+
 
 def on_cpu() -> bool:
     """Whether new arrays go to a CPU."""
@@ -48,7 +51,8 @@ def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Calla
 
     @wraps(function)
     def reading_all(*args: Any, **kwargs: Any) -> Any:
-        return function(*args, **kwargs), _read_each((args, kwargs))
+        with _FUSING(True):
+            return function(*args, **kwargs), _read_each((args, kwargs))
 
     inner = jax.jit(reading_all, static_argnames=static)
 
@@ -154,6 +158,18 @@ def once(function: Callable[..., Result], *args: Any) -> Result:
     return set_xla_metadata(result, inlineable="false")
 
 
+def apart(function: Callable[..., Result], *args: Any) -> Result:
+    """`function(*args)`, which within a `fused_jit` is compiled as a function of its own.
+
+    LLVM makes faster code of a sweep in pieces than of one long function. Before JAX 0.12 the
+    reverse holds.
+    """
+    if not _FUSING.value or jax.__version_info__ < (0, 12):
+        return function(*args)
+    result: Result = jax.jit(function)(*args)
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+
+
 def sums(*terms: Array) -> list[Array]:
     """Sum each term along its last axis, all in one pass and without storing the terms."""
     # XLA cuts the sum of a lone array into windows, which it does not vectorise.
@@ -170,6 +186,18 @@ def sums(*terms: Array) -> list[Array]:
 def either(condition: Array, chosen: Result, otherwise: Result) -> Result:
     """`jnp.where` for trees of arrays."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def when(condition: Array, change: Callable[[Result, Array], Result], value: Result) -> Result:
+    """`change(value, 0)` if the condition holds, and otherwise `value`.
+
+    This is a loop of one turn or none, which unlike `lax.cond` leaves `value` where it is. XLA
+    would move any work that does not depend on the turn out of the loop, and so always do it. So
+    `change` should work its second argument, which is zero, into whatever is costly.
+    """
+    turns = condition.astype(jnp.int32)
+    result: Result = lax.fori_loop(np.int32(0), turns, lambda turn, own: change(own, turn), value)
+    return result
 
 
 def take(array: Array, index: Array) -> Array:

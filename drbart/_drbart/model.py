@@ -13,7 +13,7 @@ from pydantic import Field, StrictBool, field_validator, model_validator
 from drbart._data.support import ends_of
 from drbart._data.training import Training, read_training
 from drbart._drbart.hurdles import atom_terms, describe_atoms
-from drbart._drbart.presets import PRESETS, PresetName
+from drbart._drbart.presets import MANY_ROWS, PRESETS, Preset, PresetName, preset_for
 from drbart._drbart.prior import prior_prediction
 from drbart._drbart.problem import Structure
 from drbart._drbart.sampler import ForestSampler, restore
@@ -306,18 +306,18 @@ class DRBART(Model):
         versions = (2 if isinstance(own, tuple) else own._format_version() for own in parts)
         return max(super()._format_version(), *versions)
 
-    def _resolved(self) -> Self:
-        """The same model with the preset's values written out."""
-        preset = PRESETS[self.preset]
+    def _resolved(self, rows: int = 0) -> Self:
+        """The same model with the preset's values for a table of this size written out."""
+        preset = preset_for(self.preset, rows)
         sums = {
             role: [term._resolved(slot, preset) for term, slot in self._slots(role)]
             for role in _ROLES[:2]
         }
-        return self._filled(preset.model)._replace(**sums, tilt=self._resolved_tilt())
+        return self._filled(preset.model)._replace(**sums, tilt=self._resolved_tilt(preset))
 
-    def _resolved_tilt(self) -> Forest | bool:
+    def _resolved_tilt(self, preset: Preset) -> Forest | bool:
         """By default it has the covariates of the first forest that sees u, and any offsets."""
-        preset, through = PRESETS[self.preset], self._latent_forests()
+        through = self._latent_forests()
         if not through or not (preset.tilted if self.tilt is None else self.tilt):
             return False
         seen, estimated = through[0].covariates, self._hidden("tilt")
@@ -333,8 +333,8 @@ class DRBART(Model):
 
     def _slotted(self, role: Role) -> list[Slotted]:
         """The terms of one role as they are sampled, less the base variance."""
-        slotted = self._slots(role, join=True)
-        return [own for own in slotted if not isinstance(own.term, Constant)]
+        parts = (own for term, slot in self._slots(role, join=True) for own in term._parts(slot))
+        return [own for own in parts if not isinstance(own.term, Constant)]
 
     def _atom_terms(self, ends: tuple[float, float]) -> list[Slotted]:
         """The terms of the atoms, which see every covariate that any other term does."""
@@ -370,7 +370,7 @@ class DRBART(Model):
 
     def _read(self, data: Table) -> tuple[Structure, Training]:
         training = read_training(data, self)
-        return training.complete(self)._resolved()._structure(training), training
+        return training.complete(self)._resolved(len(training))._structure(training), training
 
     def _bind(self, data: Table, settings: Settings, **options: Any) -> ForestSampler:
         return ForestSampler.bind(*self._read(data), settings.num_chains, **options)
@@ -401,6 +401,8 @@ class DRBART(Model):
         ]
         if model._listed_atoms and model._monotone_columns():
             lines.append("an atom at an end of the data follows the monotone columns too")
+        if self._resolved(MANY_ROWS) != model:
+            lines.append(f"a table of {MANY_ROWS:,} rows or more gets more trees")
         title = f"{model._variant()} (preset {model.preset!r})"
         return "\n".join([title, *(f"  {line}".rstrip() for line in lines)])
 

@@ -17,6 +17,9 @@ class Preset(NamedTuple):
     atoms: Literal["auto"] | tuple[()]
     tilted: bool
     tilt: dict[str, Any]
+    mixed: dict[str, Any]
+    """What changes in a forest of the location that has both hard and soft trees. If this is empty,
+    none has both by default."""
 
 
 _TREES = {"max_depth": 6, "split_probability": 0.95, "depth_penalty": 2.0, "min_leaf_rows": 5}
@@ -33,6 +36,7 @@ _PAPER = Preset(
     atoms=(),
     tilted=False,
     tilt={**_TILT, "sparse": False, "learn_leaf_scale": False},
+    mixed={},
 )
 
 _ADAPTIVE = Preset(
@@ -49,7 +53,15 @@ _ADAPTIVE = Preset(
     resolution="auto",
     atoms="auto",
     tilted=True,
-    tilt={**_TILT, "sparse": True, "learn_leaf_scale": True},
+    tilt={**_TILT, "depth_penalty": 1.0, "sparse": True, "learn_leaf_scale": True},
+    mixed={"trees": 60, "soft_trees": 30, "depth_penalty": 1.0},
+)
+
+MANY_ROWS = 3000
+"""From here the adaptive preset has more trees. One step, since each count is a compilation."""
+
+_ADAPTIVE_ON_MANY_ROWS = _ADAPTIVE._replace(
+    tilt=_ADAPTIVE.tilt | {"trees": 60}, mixed=_ADAPTIVE.mixed | {"trees": 150, "soft_trees": 60}
 )
 
 ATOM: dict[str, Any] = {
@@ -75,3 +87,7 @@ SOFT = {"trees": 50, "max_depth": 5, "softness": 0.1}
 """What a soft forest changes in either preset."""
 
 PRESETS: dict[PresetName, Preset] = {"adaptive": _ADAPTIVE, "paper": _PAPER}
+
+
+def preset_for(name: PresetName, rows: int) -> Preset:
+    return _ADAPTIVE_ON_MANY_ROWS if name == "adaptive" and rows >= MANY_ROWS else PRESETS[name]

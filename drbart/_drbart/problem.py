@@ -56,7 +56,7 @@ hold them in place anyway, and they are then redrawn in only a few of the sweeps
 
 _MOVES, _MOST_PASSES = 300, 3
 """How many moves of the location's trees to aim for between two updates of u, and in at most how
-many passes. Hard trees mix more slowly than u does, and cost less."""
+many passes. Hard trees mix more slowly than u does, and cost less. Soft ones need one pass."""
 
 
 class Structure(NamedTuple):
@@ -205,13 +205,15 @@ class Problem:
 
     def context(self, latent_update: LatentUpdate) -> Context:
         """Everything that a sweep is given."""
-        work = sum(forest.cost(self.layout, 0).work for forest in self.forests("location"))
+        forests = self.forests("location")
+        work = sum(forest.cost(self.layout, 0).work for forest in forests)
+        most_passes = 1 if forests[0].slot.has_soft_trees else _MOST_PASSES
         atoms = self.data.by_row.atoms
         steps = build_steps(
             self.kernels,
             self.likelihood,
             latent_update if self.structure.latent_bins > 1 else None,
-            passes=min(max(_MOVES // work, 1), _MOST_PASSES),
+            passes=min(max(_MOVES // work, 1), most_passes),
             learn_widths=self.structure.learn_widths,
             level_bins=None if self.data.categories is None else LEVEL_BINS,
             unknown_parts=atoms is not None and atoms.allowed is not None,

@@ -21,10 +21,12 @@ from drbart._drbart.steps.parts import (
     UpdateScales,
     UpdateTerms,
 )
+from drbart._drbart.steps.stretch import StretchForests
 from drbart._drbart.steps.tilt import UpdateTilt, UpdateTiltScale, Widths
 from drbart._drbart.terms.ensemble import ForestKernel
 from drbart._drbart.terms.group import GroupKernel
 from drbart._types import Key
+from drbart._xla import apart
 
 _BACKFITTED = "location", "scale"
 """The roles whose terms are fitted to the running residuals. The others have steps of their own."""
@@ -57,6 +59,8 @@ def build_steps(
     # Groups come first, so that at the start no tree tries to make up for their effects.
     if groups := tuple(term.name for term in backfitted if isinstance(term, GroupKernel)):
         steps.append(UpdateGroups(groups))
+    if stretched := tuple(forest.name for forest in forests if forest.stretched):
+        steps.append(StretchForests(stretched))
     steps.append(UpdateTerms(tuple(term.name for term in backfitted if term.has_update), passes))
     if level_bins is not None:
         steps.append(UpdateLevels(level_bins))
@@ -101,7 +105,7 @@ def sweep(key: Key, state: State, context: Context) -> tuple[State, Counts]:
     keys = random.split(key, 1 + max(step.stream for step in context.steps))
     counts = {"sweeps": jnp.int32(1)}
     for step in context.steps:
-        state, own = step(keys[step.stream], state, context)
+        state, own = apart(type(step).__call__, step, keys[step.stream], state, context)
         counts |= own
     return state.with_rows(rate=None), counts
 

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, UInt
 from drbart._trees import soft
 from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps, between, box_of, extent
 from drbart._types import Scalar
-from drbart._xla import look_up, on_cpu, put, running_totals, take
+from drbart._xla import look_up, on_cpu, put, running_totals, take, when
 
 Total = TypeVar("Total")
 
@@ -50,7 +50,7 @@ def at_latent(
     With `gates`, the trees are soft. Giving the number of `latent_bins` saves a little time.
     """
     if gates is not None:
-        return soft.at_latent(heaps, gates, bins, latent, whole, column)
+        return _softly(heaps, gates, bins, latent, whole, column)
     if not on_cpu():
         return _at_latent_densely(heaps, bins, latent, column)
     every = jnp.arange(latent_bins or np.iinfo(bins.dtype).max + 1).astype(bins.dtype)
@@ -85,7 +85,7 @@ def at_every_latent(
     """The forest at each bin of u and each row; the rest is as in `at_latent`."""
     every = jnp.arange(latent_bins, dtype=bins.dtype)[:, None]
     if gates is not None:
-        return soft.at_latent(heaps, gates, bins, every, whole, column)
+        return _softly(heaps, gates, bins, every, whole, column)
     if not on_cpu():
         return _at_latent_densely(heaps, bins, every, column)
 
@@ -149,12 +149,6 @@ def _step(
     """The step at one node. Its region is found by climbing from there to the root."""
     top = np.iinfo(bins.dtype).max
 
-    def leftmost(node: Array) -> Array:
-        leaf = lax.while_loop(
-            lambda k: _at(heaps.feature, tree, k) != NO_SPLIT, lambda k: 2 * k, node
-        )
-        return _at(heaps.value, tree, leaf)
-
     def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         child, inside, first, last, everywhere = carry
         feature, cut = _at(heaps.feature, tree, child >> 1), _at(heaps.cut, tree, child >> 1)
@@ -168,8 +162,66 @@ def _step(
     whole = jnp.ones(bins.shape[1], jnp.uint8), bins.dtype.type(0), bins.dtype.type(top)
     start: tuple[Array, ...] = (node, *whole, jnp.array(True))
     _, *region = lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)
+    return _Step(_height(heaps, tree, node), *region)
+
+
+def _height(heaps: Heaps, tree: Array, node: Array) -> Scalar:
+    def leftmost(node: Array) -> Array:
+        leaf = lax.while_loop(
+            lambda k: _at(heaps.feature, tree, k) != NO_SPLIT, lambda k: 2 * k, node
+        )
+        return _at(heaps.value, tree, leaf)
+
     # The root's "left sibling" is the unused slot 0, a leaf of value zero.
-    return _Step(leftmost(node) - leftmost(node - 1), *region)
+    return leftmost(node) - leftmost(node - 1)
+
+
+def _softly(
+    heaps: Heaps,
+    gates: soft.Gates,
+    bins: UInt[Array, "column row"],
+    latent: UInt[Array, "candidate #row"],
+    whole: Array | bool,
+    column: Array | int,
+) -> Float[Array, "candidate row"]:
+    """A soft forest. Each step is its height times a share for each row and one for each u."""
+    trees, nodes, count = _list_steps(heaps, whole, column)
+    real = heaps.value.dtype
+
+    def visit(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
+        tree, node = take(trees, index), take(nodes, index)
+        softness = take(gates.softness, tree)
+
+        def climb(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            child, of_rows, of_latent, uses = carry
+            feature, cut = _at(heaps.feature, tree, child >> 1), _at(heaps.cut, tree, child >> 1)
+
+            def gated(at: Array) -> Callable[[Array, Array], Array]:
+                def narrow(share: Array, zero: Array) -> Array:
+                    own = feature, cut + zero.astype(cut.dtype), softness, gates.ordered, at
+                    return share * soft.gate(*own, right=(child & 1) == 1)
+
+                return narrow
+
+            on_latent = feature == column
+            of_rows = when(~on_latent, gated(take(bins, feature)), of_rows)
+            of_latent = when(on_latent, gated(latent), of_latent)
+            return child >> 1, of_rows, of_latent, uses | (1 + on_latent.astype(np.int32))
+
+        height = jnp.full(latent.shape, _height(heaps, tree, node))
+        start: tuple[Array, ...] = (node, jnp.ones(bins.shape[1], real), height, jnp.int32(0))
+        _, of_rows, of_latent, uses = lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)
+        # Only a step under both kinds of split costs a whole table.
+        return (
+            when(uses == 1, lambda own, zero: own + take(of_latent, zero) * of_rows, totals[0]),
+            totals[1] + jnp.where(uses & 1, 0, of_latent),
+            when(uses == 3, lambda own, zero: own + (of_latent + zero) * of_rows, totals[2]),
+        )
+
+    shapes = bins.shape[1:], latent.shape, (len(latent), bins.shape[1])
+    empty = tuple(jnp.zeros(shape, real) for shape in shapes)
+    of_rows, of_latent, of_both = lax.fori_loop(np.int32(0), count, visit, empty)
+    return of_rows + of_latent + of_both
 
 
 def _at(table: Array, tree: Array, node: Array) -> Array:

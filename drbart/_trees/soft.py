@@ -47,14 +47,15 @@ def gate(
     softness: Float[Array, "2"],
     ordered: Int[Array, "column 2"],
     bins: UInt[Array, "*row"],
+    right: Bool[Array, ""] | bool = True,
 ) -> Float[Array, "*row"]:
-    """The share that goes right at a split, for these bins of its own column."""
+    """The share that goes to one side of a split, for these bins of its own column."""
     first, last = take(ordered, feature).astype(softness.dtype)
     edge, place = cut.astype(softness.dtype) + 0.5, bins.astype(softness.dtype)
     width = (last - first + 1) * take(softness, (feature != LATENT).astype(jnp.int32))
     slope = jnp.where((first < edge) & (edge < last), 0.5 / width, _HARD)
     slope = jnp.where((first <= place) & (place <= last), slope, _HARD)
-    return 0.5 + 0.5 * jnp.tanh((place - edge) * slope)
+    return 0.5 + jnp.where(right, 0.5, -0.5).astype(place.dtype) * jnp.tanh((place - edge) * slope)
 
 
 class Tree(NamedTuple):
@@ -109,62 +110,6 @@ def each_tree(
     return lax.map(lambda index: Tree.of(heaps, gates, index).at(gates.ordered, bins), each)
 
 
-class _Factors(NamedTuple):
-    """A share as the product of a part from the rows' covariates and a part from u."""
-
-    of_rows: Float[Array, "row"]
-    of_latent: Float[Array, "candidate #row"]
-    uses: Bool[Array, "2"]
-    """Whether any split above is on the covariates, and whether any is on u."""
-
-
-def at_latent(
-    heaps: Heaps,
-    gates: Gates,
-    bins: UInt[Array, "column row"],
-    latent: UInt[Array, "candidate #row"],
-    whole: Array | bool = True,
-    column: Array | int = LATENT,
-) -> Float[Array, "candidate row"]:
-    """`evaluate.at_latent` for soft trees."""
-    real = heaps.value.dtype
-    root = _Factors(jnp.ones(bins.shape[1], real), jnp.ones(latent.shape, real), jnp.zeros(2, bool))
-
-    def add_tree(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-        tree = Tree.of(heaps, gates, index)
-
-        def divide(node: Array, share: _Factors) -> tuple[_Factors, _Factors]:
-            feature = take(tree.feature, node)
-            splits = jnp.stack([feature != column, feature == column])
-            sides = []
-            for part, at, own in zip(share, (take(bins, feature), latent), splits, strict=False):
-                right = part * tree.gate(node, gates.ordered, at)
-                sides.append((jnp.where(own, part - right, part), jnp.where(own, right, part)))
-            (rows, latents), uses = sides, share.uses | splits
-            return _Factors(rows[0], latents[0], uses), _Factors(rows[1], latents[1], uses)
-
-        def add(node: Array, share: _Factors, totals: tuple[Array, ...]) -> tuple[Array, ...]:
-            """Only a leaf under both kinds of split costs a whole table."""
-            value, (on_rows, on_latent) = take(tree.value, node), share.uses
-            return (
-                totals[0] + jnp.where(on_latent, 0, value) * share.of_rows,
-                totals[1] + jnp.where(on_latent & ~on_rows, value, 0) * share.of_latent,
-                _when(
-                    on_rows & on_latent,
-                    lambda table: table + value * share.of_latent * share.of_rows,
-                    totals[2],
-                ),
-            )
-
-        needed = whole | jnp.any(tree.feature == column)
-        return _when(needed, lambda totals: _walk(tree.feature, divide, root, add, totals), totals)
-
-    shapes = bins.shape[1:], latent.shape, (len(latent), bins.shape[1])
-    empty = tuple(jnp.zeros(shape, real) for shape in shapes)
-    of_rows, of_latent, of_both = lax.fori_loop(np.int32(0), np.int32(heaps.trees), add_tree, empty)
-    return of_rows + of_latent + of_both
-
-
 def _walk(
     feature: Array,
     divide: Callable[[Array, Share], tuple[Share, Share]],
@@ -193,8 +138,3 @@ def _walk(
     stack = jax.tree.map(lambda a: jnp.zeros((max_depth, *a.shape), a.dtype), root)
     start: tuple[Any, ...] = (jnp.int32(ROOT), root, stack, carry)
     return lax.while_loop(lambda way: way[0] > 0, to_next_leaf, start)[-1]
-
-
-def _when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Carry:
-    """A loop of one turn or none, which unlike `lax.cond` leaves `value` where it is."""
-    return lax.fori_loop(np.int32(0), condition.astype(jnp.int32), lambda _, v: change(v), value)

@@ -1,9 +1,11 @@
-"""Backfitting a soft forest, in which any change to a tree touches all of its leaves.
+"""Backfitting a soft forest. As in a hard one, a move touches the two leaves under one node.
 
-Each tree is offered a new shape and then a new softness, both with its leaves integrated out. Its
-leaves are then drawn together.
+Those two overlap, so they are integrated out together, given the tree's other leaves. They are
+written as a level and a step, whose columns are orthogonal. The left and the right leaf can be too
+nearly collinear for float32.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,109 +15,202 @@ from jaxtyping import Bool, Float, Int
 
 from drbart._math import normal_from, open_uniform
 from drbart._trees.backfit import MoveCounts
-from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Grid, Rows
-from drbart._trees.heap import Heaps
-from drbart._trees.moves import Moves, commit, propose
-from drbart._trees.regression import Regression, Solution, Vector, make_room
-from drbart._trees.soft import Gates, Tree
-from drbart._types import Key
-from drbart._xla import either, once, put, take
+from drbart._trees.evaluate import at_latent
+from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Rows
+from drbart._trees.heap import NO_SPLIT, ROOT, Heaps
+from drbart._trees.leaves import RELAXATION, LocationLeaves
+from drbart._trees.moves import GROW, PRUNE, Moves, Rule, commit, propose
+from drbart._trees.soft import Gates, Tree, gate
+from drbart._types import Key, Scalar
+from drbart._xla import either, once, put, sums, take, when
 
-_SHAPE, _SOFTNESS = range(2)
 _STEP = 0.6
 """The standard deviation of the random walk on the log of a softness."""
 
-
-class Offers(NamedTuple):
-    """The proposals and random numbers of one pass over a forest."""
-
-    forest: Ensemble
-    gates: Gates
-    moves: Moves
-    reshaped: Heaps
-    softened: Gates
-    thresholds: Float[Array, "tree 2"]
-    """The log evidence ratios that a new shape and a new softness must exceed to be accepted."""
-    normals: Float[Array, "tree node"]
-
-    @classmethod
-    def make(cls, key: Key, forest: Ensemble, prior: ForestPrior, grid: Grid) -> "Offers":
-        gates, (trees, nodes) = forest.gates, forest.heaps.value.shape
-        assert gates is not None
-        move_key, key = random.split(key)
-        moves = once(propose, move_key, forest, prior, grid)
-        reshaped = commit(forest, moves, moves.log_ratio > -jnp.inf, moves.values).heaps
-        uniform = open_uniform(key, (trees, nodes + 4), forest.heaps.value.dtype)
-        normals = once(normal_from, uniform[:, 2:])
-        softened, log_ratio = once(propose_softness, gates, prior, normals[:, nodes:])
-        thresholds = jnp.log(uniform[:, :2]) - jnp.stack([moves.log_ratio, log_ratio], 1)
-        return cls(forest, gates, moves, reshaped, softened, thresholds, normals[:, :nodes])
-
-    def tree(self, index: Int[Array, ""], made: Bool[Array, "2"]) -> Tree:
-        """One tree with the chosen changes made, and with its leaves at zero."""
-        old = Tree.of(self.forest.heaps, self.gates, index)
-        new = Tree.of(self.reshaped, self.softened, index)
-        feature, cut = either(made[_SHAPE], new[:2], old[:2])
-        softness = either(made[_SOFTNESS], new.softness, old.softness)
-        return Tree(feature, cut, jnp.zeros_like(old.value), softness)
-
-    def decide(
-        self,
-        index: Int[Array, ""],
-        regression: Regression,
-        residual: Float[Array, "row"],
-        room: Vector,
-    ) -> tuple[Array, Solution, Vector]:
-        """Which changes are made to one tree, and the regression on the tree that results."""
-        normals, thresholds = take(self.normals, index), take(self.thresholds, index)
-
-        def offer(change: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            made, best, room = carry
-            changed = self.tree(index, put(made, change, jnp.array(True)))
-            found, room = regression.solve(changed, best.target, normals, room)
-            gain = regression.log_evidence_ratio(found, best)
-            accepted = once(jnp.greater, gain, take(thresholds, change))
-            return put(made, change, accepted), either(accepted, found, best), room
-
-        current = Tree.of(self.forest.heaps, self.gates, index)
-        start = jnp.zeros(2, bool), *regression.solve(current, residual, normals, room)
-        return lax.fori_loop(np.int32(0), np.int32(2), offer, start)
-
-    def outcome(self, made: Bool[Array, "tree 2"], values: Float[Array, "tree node"]) -> Ensemble:
-        """The forest with these changes made, and with these values at its leaves."""
-        forest = commit(self.forest, self.moves, made[:, _SHAPE], self.moves.values)
-        softness = either(made[:, _SOFTNESS, None], self.softened.softness, self.gates.softness)
-        return forest._replace(
-            heaps=forest.heaps._replace(value=values), gates=self.gates._replace(softness=softness)
-        )
+_SOFTENED_SHARE = 0.25
+"""The share of the trees that are offered a new softness in one pass."""
 
 
 def backfit_soft(
     key: Key, forest: Ensemble, fitted: Fitted, prior: ForestPrior, rows: Rows
 ) -> tuple[Ensemble, Fitted, MoveCounts]:
-    """The forest after a new shape and a new softness are offered to each tree."""
-    offers = Offers.make(key, forest, prior, rows.grid)
-    weight = jnp.where(rows.live, fitted.precision, 0)
-    regression = Regression(
-        rows.bins, offers.gates.ordered, weight, forest.leaf_precision, rows.shards
-    )
+    """The forest after one move of each tree, and a new softness for some."""
+    heaps, gates = forest.heaps, forest.gates
+    assert gates is not None
+    move_key, leaf_key, softness_key = random.split(key, 3)
+    moves = once(propose, move_key, forest, prior, rows.grid)
+    noise = LocationLeaves(forest.leaf_precision).noise(leaf_key, heaps.trees)
+    weight = once(jnp.where, rows.live, fitted.precision, 0)
 
-    def update(carry: tuple[Array, Vector], index: Array) -> tuple[tuple[Array, Vector], Any]:
-        made, found, room = offers.decide(index, regression, *carry)
-        return (found.drawn.rows, room), (made, found.values)
+    def update(residual: Float[Array, "row"], index: Array) -> tuple[Array, Any]:
+        tree, move = Tree.of(heaps, gates, index), moves.of_tree(index)
+        share = _share_of(move.node, tree, gates, rows)
+        old = _right_share(move.old, move.kind != GROW, share, tree, gates, rows)
+        new = _right_share(move.new, move.kind != PRUNE, share, tree, gates, rows)
+        found = _Sums.of(share, old, new, move, weight, residual, rows)
+        accepted, values = once(_decide, found, move, forest.leaf_precision, take(noise, index))
+        right = jnp.where(accepted, new, old)
+        before = move.values[0] * share + (move.values[1] - move.values[0]) * old
+        after = values[0] * share + (values[1] - values[0]) * right
+        return residual + (before - after), (accepted, values)
 
-    start = fitted.residual, make_room(forest.heaps, len(weight))
-    each = jnp.arange(forest.heaps.trees, dtype=np.int32)
-    (residual, _), (made, values) = lax.scan(update, start, each)
-    info = MoveCounts.of(offers.moves, made[:, _SHAPE])
-    return offers.outcome(made, values), fitted._replace(residual=residual), info
+    each = jnp.arange(heaps.trees, dtype=np.int32)
+    residual, (accepted, values) = lax.scan(update, fitted.residual, each)
+    forest = commit(forest, moves, accepted, values.T)
+    forest, residual = _update_softness(softness_key, forest, prior, weight, residual, rows)
+    return forest, fitted._replace(residual=residual), MoveCounts.of(moves, accepted)
+
+
+def _share_of(node: Int[Array, ""], tree: Tree, gates: Gates, rows: Rows) -> Float[Array, "row"]:
+    """Each row's share of a node, which is the product of the gates above it."""
+
+    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        child, share = carry
+        parent = child >> 1
+        right = tree.gate(parent, gates.ordered, take(rows.bins, take(tree.feature, parent)))
+        return parent, share * jnp.where(child & 1, right, 1 - right)
+
+    start = node, jnp.ones(len(rows.live), tree.value.dtype)
+    return lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)[1]
+
+
+def _right_share(
+    rule: Rule, present: Array, share: Float[Array, "row"], tree: Tree, gates: Gates, rows: Rows
+) -> Float[Array, "row"]:
+    """Each row's share of a node's right leaf. It is zero if the node has no rule."""
+
+    def divide(_: Array, zero: Array) -> Array:
+        bins = take(rows.bins, rule.feature + zero)
+        return share * gate(rule.feature, rule.cut, tree.softness, gates.ordered, bins)
+
+    return when(present, divide, jnp.zeros_like(share))
+
+
+class _Sums(NamedTuple):
+    """Weighted sums over the rows, under the old rule and under the new one.
+
+    A node adds `level * share + step * (right - centre * share)` to each row. Both rules are taken
+    at the present level and step, so that no sum is the small difference of two large ones.
+    """
+
+    level_information: Scalar
+    level_score: Scalar
+    centre: Float[Array, "rule"]
+    """The weighted share of the node that goes right."""
+    step_information: Float[Array, "rule"]
+    step_score: Float[Array, "rule"]
+    misfit: Scalar
+    """How much the new rule adds to the sum of squared residuals."""
+
+    @classmethod
+    def of(
+        cls,
+        share: Array,
+        old: Array,
+        new: Array,
+        move: Moves,
+        weight: Array,
+        residual: Array,
+        rows: Rows,
+    ) -> "_Sums":
+        first = sums(*(weight * share * own for own in (share, residual, old, new)))
+        information, score, *right = rows.shards.total(first)
+        centre = once(lambda: jnp.stack(right) / jnp.maximum(information, 1e-30))
+        old, new = old - centre[0] * share, new - centre[1] * share
+        change = (move.values[1] - move.values[0]) * (old - new)
+        pairs = (old, old), (new, new), (old, residual), (new, residual + change)
+        second = sums(*(weight * a * b for a, b in [*pairs, (change, 2 * residual + change)]))
+        total = rows.shards.total(second)
+        return cls(
+            information, score, centre, jnp.stack(total[:2]), jnp.stack(total[2:4]), total[4]
+        )
+
+
+def _decide(
+    found: _Sums, move: Moves, precision: Scalar, noise: Float[Array, "3"]
+) -> tuple[Bool[Array, ""], Float[Array, "2"]]:
+    """Whether the move is accepted, and the two new leaves, as `LocationLeaves` finds them.
+
+    Where a rule is absent, the right leaf has no rows. It then has the evidence of no leaf.
+    """
+    centre, step = found.centre, move.values[1] - move.values[0]
+    left = move.values[0] + (centre[0] - centre) * step
+    right = left + step
+    # The posterior of the step given the level, and then that of the level alone.
+    cross = precision * (1 - 2 * centre)
+    step_precision = found.step_information + precision * (centre**2 + (1 - centre) ** 2)
+    step_score = found.step_score - precision * ((1 - centre) * right - centre * left)
+    slope = cross / step_precision
+    level_precision = found.level_information + 2 * precision - slope * cross
+    level_score = found.level_score - precision * (left + right) - slope * step_score
+    level_root, step_root = jnp.sqrt(level_precision), jnp.sqrt(step_precision)
+    # How many standard deviations the present values lie below their means.
+    below = level_score / level_root, step_score / step_root
+
+    squares = below[0] ** 2 + below[1] ** 2 - precision * (left**2 + right**2)
+    evidence = squares / 2 - jnp.log(level_root * step_root)
+    accepted = evidence[1] - evidence[0] - found.misfit / 2 + move.log_ratio + noise[2] > 0
+
+    relaxed = [-RELAXATION * below[k][0] + math.sqrt(1 - RELAXATION**2) * noise[k] for k in (0, 1)]
+    relaxed[1] = jnp.where(move.kind == GROW, noise[1], relaxed[1])
+    level_change = (below[0] + relaxed[0]) / level_root
+    step_change = (below[1] + relaxed[1]) / step_root - slope * level_change
+    left = left + level_change - centre * step_change
+    right = right + level_change + (1 - centre) * step_change
+    return accepted, jnp.stack([jnp.where(accepted, own[1], own[0]) for own in (left, right)])
+
+
+def _update_softness(
+    key: Key,
+    forest: Ensemble,
+    prior: ForestPrior,
+    weight: Float[Array, "row"],
+    residual: Float[Array, "row"],
+    rows: Rows,
+) -> tuple[Ensemble, Float[Array, "row"]]:
+    """A random walk on the softness of some trees, given their leaves."""
+    heaps, gates = forest.heaps, forest.gates
+    assert gates is not None
+    uniform = open_uniform(key, (heaps.trees, 5), weight.dtype)
+    # The rows pin a tall tree's softness down, so some steps are up to twenty times as short.
+    steps = once(lambda u: normal_from(u[:, :2]) * jnp.exp(1 - 3 * u[:, 2:3]), uniform)
+    proposed, log_ratio = once(propose_softness, gates, prior, steps)
+    thresholds = jnp.log(uniform[:, 3]) - log_ratio
+    first = once(lambda u: (u * heaps.trees).astype(np.int32), uniform[0, 4])
+
+    def offer(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        made, residual = carry
+        index = (first + turn) % heaps.trees
+        tree = Heaps(*(take(own, index)[None] for own in heaps))
+        both = jnp.stack([take(own.softness, index) for own in (gates, proposed)])
+
+        def less_earlier(which: Array, earlier: Array) -> Array:
+            return _at_rows(tree, gates._replace(softness=take(both, which)[None]), rows) - earlier
+
+        # A loop, so that the evaluation is compiled once.
+        rise = lax.fori_loop(np.int32(0), np.int32(2), less_earlier, jnp.zeros_like(residual))
+        (gain,) = rows.shards.total(sums(weight * rise * (residual - rise / 2)))
+        accepted = once(jnp.greater, gain, take(thresholds, index))
+        return put(made, index, accepted), residual - jnp.where(accepted, rise, 0)
+
+    turns = np.int32(math.ceil(_SOFTENED_SHARE * heaps.trees))
+    start = jnp.zeros(heaps.trees, bool), residual
+    made, residual = lax.fori_loop(np.int32(0), turns, offer, start)
+    softness = either(made[:, None], proposed.softness, gates.softness)
+    return forest._replace(gates=gates._replace(softness=softness)), residual
+
+
+def _at_rows(heaps: Heaps, gates: Gates, rows: Rows) -> Float[Array, "row"]:
+    """Soft trees at the rows' own bins. No column is set apart as the latent one."""
+    unused = jnp.zeros((1, 1), rows.bins.dtype)
+    return at_latent(heaps, rows.bins, unused, column=NO_SPLIT, gates=gates)[0]
 
 
 def propose_softness(
-    gates: Gates, prior: ForestPrior, normals: Float[Array, "tree 2"]
+    gates: Gates, prior: ForestPrior, steps: Float[Array, "tree 2"]
 ) -> tuple[Gates, Float[Array, "tree"]]:
     """A random walk on the log softnesses, and its log ratio under their exponential priors."""
     assert prior.softness is not None
-    proposed = gates.softness * jnp.exp(_STEP * normals)
-    log_ratio = _STEP * normals - (proposed - gates.softness) / prior.softness
+    proposed = gates.softness * jnp.exp(_STEP * steps)
+    log_ratio = _STEP * steps - (proposed - gates.softness) / prior.softness
     return gates._replace(softness=proposed), log_ratio[:, 0] + log_ratio[:, 1]

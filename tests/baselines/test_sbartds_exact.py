@@ -11,9 +11,9 @@ from scipy import special, stats
 
 from drbart._baselines.sbartds import gibbs
 from drbart._baselines.sbartds.attempts import draw_attempts
+from drbart._baselines.sbartds.regression import Regression, make_room
 from drbart._baselines.sbartds.state import Prior, State, Table, wave
 from drbart._trees.hyper import GammaConditional
-from drbart._trees.regression import Regression, make_room
 from drbart._trees.soft import Tree, each_tree
 from drbart._xla import fused_jit, once
 from tests.sampler import joint, toy

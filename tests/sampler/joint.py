@@ -51,6 +51,7 @@ class ToyForest(NamedTuple):
     """For each column, 1 if it must rise, -1 if it must fall, and otherwise 0."""
     scale_prior: tuple | None = None
     """The family, location, scale and shape of a prior on the scale of its leaves."""
+    stretched: bool = False
     kind = "forest"
 
 

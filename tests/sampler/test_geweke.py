@@ -102,7 +102,7 @@ VARIANTS = {
     "soft": Toy(forests(scale=None, softness=0.2)),
     # This one has every kind of term, and sums of a soft and a hard forest.
     "soft censored": CENSORED._replace(
-        terms=SOFT | LINEAR | {"location_2": ADAPTIVE.terms["location"]}
+        terms=SOFT | LINEAR | {"location_2": ADAPTIVE.terms["location"]._replace(stretched=True)}
     ),
     "sums": Toy(
         forests()
@@ -301,7 +301,8 @@ def context_of(model, latent_update):
             if term.directions:
                 terms.append(MonotoneKernel(*given, directions=np.int32(term.directions)))
             else:
-                terms.append((TreatmentKernel if term.by else ForestKernel)(*given))
+                kernel = TreatmentKernel if term.by else ForestKernel
+                terms.append(kernel(*given, stretched=term.stretched))
             designs |= {name: toy.real(joint.TREATMENT)} if term.by else {}
         elif term.kind == "group":
             parents = {key: np.int32(own) for key, own in (term.parents or {}).items()}

@@ -15,12 +15,12 @@ from drbart._baselines.sbartds.attempts import (
     draw_attempts,
     tile_sums,
 )
+from drbart._baselines.sbartds.offers import Offers
+from drbart._baselines.sbartds.regression import Regression, Solution, Vector, make_room
 from drbart._baselines.sbartds.state import Prior, State, Table, wave
 from drbart._math import log_gamma, normal_from, open_uniform
 from drbart._trees.forest import Ensemble, ForestPrior, Grid
 from drbart._trees.hyper import draw_together, leaf_scale, sparsity
-from drbart._trees.regression import Regression, Solution, Vector, make_room
-from drbart._trees.soft_backfit import Offers
 from drbart._xla import either, once, sums, take
 
 _LEAST_STEP = 0.02

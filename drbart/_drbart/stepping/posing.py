@@ -32,7 +32,7 @@ def bind_with_offset(model: "DRBART", data: Table, rough: ArrayLike | None) -> F
     check_order("offset", rough, training.index)
     column = np.asarray(checked_offset(0.0 if rough is None else rough, len(training)), float)
     name = unused_name("offset", {*training.covariate_names, *dict(special_columns(model))})
-    model = _with_offset(training.complete(model)._resolved(), training, name)
+    model = _with_offset(training.complete(model)._resolved(len(training)), training, name)
     training = with_column(training, Covariate(name, "number"), column)
     training = replace(training, extrapolated=training.extrapolated | {name})
     sampler = ForestSampler.bind(training.complete(model)._structure(training), training, 1)

@@ -12,6 +12,7 @@ from drbart._drbart.state import Context, Counts, State, Step
 from drbart._trees.forest import Ensemble, Fitted
 from drbart._trees.hyper import GammaConditional, draw_together, sparsity
 from drbart._types import Key
+from drbart._xla import apart
 
 
 @jax.tree_util.register_static
@@ -28,10 +29,9 @@ class UpdateTerms(Step):
             state, counts = carry[0], {}
             keys = random.split(random.fold_in(key, index), max(len(self.names), 2))
             for name, own in zip(self.names, keys, strict=False):
-                given = state.by_row.fitted, context.data.by_row.designs.get(name)
-                params, fitted, counts[name] = context.term(name).update(
-                    own, state.terms[name], *given, context.rows(state)
-                )
+                term, design = context.term(name), context.data.by_row.designs.get(name)
+                given = state.terms[name], state.by_row.fitted, design, context.rows(state)
+                params, fitted, counts[name] = apart(type(term).update, term, own, *given)
                 state = state.with_term(name, params).with_rows(fitted=fitted)
             return state, jax.tree.map(jnp.add, carry[1], counts)
 

@@ -49,6 +49,8 @@ class Slot(NamedTuple):
     """The columns that have a coefficient in its sum."""
     hurdle: int = 0
     """In the sum of an atom, which atom that is, counting from 0."""
+    has_soft_trees: bool = False
+    """Whether any forest of its sum has them, other than one that multiplies a column."""
 
     @property
     def stem(self) -> str:
@@ -122,6 +124,10 @@ class Term(Value):
         """Those of its columns whose values are the labels of groups."""
         return ()
 
+    def _has_soft_trees(self) -> bool:
+        """As `Slot.has_soft_trees`, for this term alone."""
+        return False
+
     def _for_an_atom(self) -> "Term | None":
         """The term that does the same job in each atom's sum, if that sum's forest cannot."""
         return None
@@ -140,6 +146,10 @@ class Term(Value):
     def _joined(self, other: "Term") -> "Term | None":
         """One term that stands for this and a later one, if they are best sampled together."""
         return None
+
+    def _parts(self, slot: Slot) -> list["Slotted"]:
+        """The terms as which it is sampled, once it is resolved."""
+        return [Slotted(self, slot)]
 
     def _name(self, stem: str) -> str:
         return f"{stem}_{self.kind}"
@@ -325,6 +335,7 @@ def with_slots(
     taken = (*taken, *(name for term in terms for name in term._taken_columns()))
     estimated = tuple(name for term in terms for name in term._estimated_columns())
     shared = Slot(role, "", taken=tuple(dict.fromkeys(taken)), estimated=estimated, hurdle=hurdle)
+    shared = shared._replace(has_soft_trees=any(term._has_soft_trees() for term in terms))
     holder = next((k for k, term in enumerate(terms) if term._can_hold_bandwidth), None)
     slotted, seen = [], Counter[str]()
     for position, term in enumerate(terms):

@@ -16,9 +16,7 @@ from drbart._drbart.draws import Draw
 from drbart._drbart.layout import Layout
 from drbart._drbart.state import STATIC, Design, Kernel, Line, Where
 from drbart._drbart.terms.base import BoundTerm, Cost
-from drbart._drbart.terms.leaf_priors import (
-    LeafPrior,
-)
+from drbart._drbart.terms.leaf_priors import LeafPrior
 from drbart._drbart.terms.scale_prior import (
     LIMITS,
     ScalePrior,
@@ -52,8 +50,12 @@ if TYPE_CHECKING:
 
 _HYPERPARAMETERS = "leaf_precision", "feature_probability", "concentration"
 
-_SOFT_WORK = 6
+_SOFT_WORK = 2
 """How many moves of a hard tree take as long as the update of a soft one."""
+
+_FAINT = 400
+"""Beside soft trees, hard ones start with leaves this many times as small as their prior's.
+Otherwise they take a smooth signal first, and a chain seldom hands it over."""
 
 _NODES_A_TREE, _NODE_BYTES, _HEAP_SLOT_BYTES = 4, 9, 7
 
@@ -68,6 +70,8 @@ class ForestKernel(Kernel[Ensemble]):
     """Whether its split probabilities are learned, which `Sparsity` does for all such forests."""
     scale_prior: ScalePrior | None = None
     """The user's prior on the scale of its leaves."""
+    stretched: bool = field(default=False, kw_only=True, metadata=STATIC)
+    """Whether `StretchForests` moves it."""
 
     reads_bins = True
 
@@ -195,7 +199,15 @@ class BoundForest(BoundTerm["Forest"]):
         sparse = bool(forest.sparse and usable.any())
         own = ScalePrior.of(given, self._unit(layout), layout) if isinstance(given, Prior) else None
         (role, name, *_), leaves = self.slot, self._leaf_prior
-        return ForestKernel(name, role, prior, self.trees, leaves, sparse, own)
+        stretched = self._shares_the_signal
+        return ForestKernel(name, role, prior, self.trees, leaves, sparse, own, stretched=stretched)
+
+    @property
+    def _shares_the_signal(self) -> bool:
+        """Whether it is a hard forest that learns how much of the signal to leave to a soft one."""
+        forest = self.term
+        plain = not (forest.soft or forest.monotone) and forest.by is None
+        return plain and self.slot.has_soft_trees and bool(forest.learn_leaf_scale)
 
     @property
     def _leaf_prior(self) -> LeafPrior:
@@ -224,7 +236,10 @@ class BoundForest(BoundTerm["Forest"]):
         gates = None
         if self.term.soft:
             gates = _gates(np.full((self.trees, 2), self.term.softness), layout)
-        return flat_forest(self.trees, self.kernel(layout).prior, layout.bin_type, gates)
+        forest = flat_forest(self.trees, self.kernel(layout).prior, layout.bin_type, gates)
+        if not self._shares_the_signal:
+            return forest
+        return forest._replace(leaf_precision=layout.as_real(forest.leaf_precision * _FAINT**2))
 
     def keep(self, params: Ensemble, counts: MoveCounts) -> Draw:
         name, nodes = self.slot.name, heap.pack(params.heaps)
@@ -243,7 +258,7 @@ class BoundForest(BoundTerm["Forest"]):
         name = self.slot.name
         return {
             f"{name}_feature_probability": ["column"],
-            f"{name}_softness": ["tree" if self.slot.number == 1 else f"{name}_tree", "gate"],
+            f"{name}_softness": ["tree" if name == "location" else f"{name}_tree", "gate"],
             f"{name}_acceptance_rate": ["move"],
         }
 

@@ -7,7 +7,7 @@ from pydantic import Field, model_serializer, model_validator
 
 from drbart._data.training import Training
 from drbart._drbart.presets import ATOM, BY, SOFT, Preset
-from drbart._drbart.terms.base import Slot, Term, Wording
+from drbart._drbart.terms.base import Slot, Slotted, Term, Wording
 from drbart._drbart.terms.ensemble import BoundForest
 from drbart._drbart.terms.leaf_priors import (
     LeafPrior,
@@ -34,7 +34,7 @@ from drbart._trees.soft import describe_gates
 _SYMBOLS = {"location": "f", "scale": "v", "tilt": "t", "atom": "h"}
 _OF_THE_BANDWIDTH = (*BANDWIDTH_SETTINGS, "learn_bandwidth")
 _OF_THE_LEAVES = "shrinkage", "learn_leaf_scale", "log_variance_precision"
-_NEW_IN_FORMAT_2 = "by", "monotone", "leaf_scale"
+_NEW_IN_FORMAT_2 = "by", "monotone", "leaf_scale", "soft_trees"
 
 
 class Forest(Term):
@@ -43,7 +43,9 @@ class Forest(Term):
     The model's preset fills every setting that is left at None.
 
     Attributes:
-        trees: How many trees.
+        trees: How many trees. If this is given, there are no `soft_trees` unless they are too.
+        soft_trees: Location only. How many soft trees are added to the hard ones. The two kinds
+            share their other settings, and each learns the scale of its own leaves.
         latent: Whether trees may split on the latent u, which is what shapes the density.
             A tilt never does.
         covariates: The covariates that trees may split on; None for all of the model's, except
@@ -61,8 +63,8 @@ class Forest(Term):
         sparse: Whether to learn how often each variable is split on, under a Dirichlet prior.
         soft: Location only. Whether a split shares each row between its sides by a logistic gate,
             which makes the forest smooth. Categories and missing values still split hard.
-        softness: With `soft`. The prior mean of each tree's bandwidths, as a fraction of a
-            variable's ranks.
+        softness: With `soft` or `soft_trees`. The prior mean of each tree's bandwidths, as a
+            fraction of a variable's ranks.
         shrinkage: Location and tilt (k). The location's prior standard deviation is the
             response's range over twice this, and the tilt's is one over this.
         learn_leaf_scale: Location and tilt. Whether that is instead the scale of a half-Cauchy.
@@ -105,13 +107,21 @@ class Forest(Term):
     by: str | None = None
     monotone: Monotone | None = None
     leaf_scale: ScaleSetting | None = None
+    soft_trees: Annotated[Count, Field(ge=0, le=10_000)] | None = None
 
     _can_hold_bandwidth = True
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:
-        if self.softness is not None and not self.soft:
-            raise InputError("'softness' is a setting of soft trees. Add soft=True, or remove it.")
+        if self.softness is not None and not (self.soft or self.soft_trees):
+            raise InputError(
+                "'softness' is a setting of soft trees. Add soft=True or soft_trees, or remove it."
+            )
+        if self.soft_trees and (self.soft or self.by is not None or self.monotone):
+            raise InputError(
+                "'soft_trees' adds soft trees to a plain, hard forest. With soft, by or monotone, "
+                "leave it out, and set soft=True if all the trees should be soft."
+            )
         if self.by is not None and self.monotone:
             raise InputError("A forest takes by or monotone, and not both. Make two forests.")
         for name in _OF_THE_LEAVES if self.leaf_scale is not None else ():
@@ -139,6 +149,9 @@ class Forest(Term):
         reason = "is monotone, and another term could undo that. Leave it to the monotone forest"
         return dict.fromkeys(self.monotone or (), reason)
 
+    def _has_soft_trees(self) -> bool:
+        return bool(self.soft or self.soft_trees) and self.by is None
+
     def _for_an_atom(self) -> Term | None:
         if self.by is None:
             return None
@@ -157,7 +170,7 @@ class Forest(Term):
                 raise InputError(
                     f"{name!r} belongs to the first Forest or Constant of the scale. Set it there."
                 )
-        if self.soft and role != "location":
+        if (self.soft or self.soft_trees) and role != "location":
             raise InputError(f"The {role} forest cannot be soft. Set soft=True on location.")
         if self.by is not None and role != "location":
             raise InputError(
@@ -175,11 +188,32 @@ class Forest(Term):
 
     def _resolved(self, slot: Slot, preset: Preset) -> Self:
         defaults = getattr(preset, slot.role) | (SOFT if self.soft else {})
+        if self.soft_trees or self._is_left_to(preset, slot):
+            defaults |= {"softness": SOFT["softness"]} | preset.mixed
         defaults |= BY if self.by is not None else {}
         if slot.holds_bandwidth:
             usual = preset.bandwidth | {"learn_bandwidth": preset.learn_bandwidth}
             defaults |= bandwidth_defaults(self.bandwidth, usual)
         return self._filled(defaults)
+
+    def _is_left_to(self, preset: Preset, slot: Slot) -> bool:
+        """Whether nothing was said of its kind of trees, so that the preset may add soft ones."""
+        said = self.trees, self.soft_trees, self.by, self.monotone, self.leaf_scale
+        return (
+            bool(preset.mixed)
+            and slot.role == "location"
+            and not slot.has_soft_trees
+            and all(setting is None for setting in said)
+            and self.learn_leaf_scale is not False
+            and self.covariates != ()
+        )
+
+    def _parts(self, slot: Slot) -> list[Slotted]:
+        if not self.soft_trees:
+            return [Slotted(self, slot)]
+        hard = self._replace(soft_trees=None, softness=None)
+        soft = self._replace(soft_trees=None, soft=True, trees=self.soft_trees)
+        return [Slotted(hard, slot), Slotted(soft, slot._replace(name=f"{slot.name}_soft"))]
 
     def _filled(self, defaults: Mapping[str, Any]) -> Self:
         unused = _OF_THE_LEAVES if self.leaf_scale is not None else ()
@@ -206,12 +240,16 @@ class Forest(Term):
             left_out = ", ".join(name for name in slot.taken if name not in monotone)
             which = left_out and f", x without ({left_out})"
         (leaves, setting), trees = self._leaf_prior(slot), filled(self.trees)
-        scale = leaves.describe(setting, trees, wording.range)
+        count, kinds = str(trees), f"{trees} {'soft ' * self.soft}trees"
+        if self.soft_trees:
+            count, kinds = "m", f"{trees} hard and {self.soft_trees} soft trees"
+        scale = leaves.describe(setting, count, wording.range)
         if self.leaf_scale is not None:
             scale = f"{leaves.law},  {describe_prior(leaves.symbol, self.leaf_scale)}"
             scale += ", at most 1" * (isinstance(self.leaf_scale, Prior) and leaves.widest == 1)
+        scale += " for each kind's m trees" * bool(self.soft_trees and self.leaf_scale is None)
         return [
-            f"{self._letter(slot)} = sum of {trees} {'soft ' * self.soft}trees{which}",
+            f"{self._letter(slot)} = sum of {kinds}{which}",
             *([] if self.by is None else describe_constant(self.by, slot, wording)),
             *(f"    {direction} in {name}" for name, direction in monotone.items()),
             f"    P(split at depth d) = {self.split_probability:g}·(1 + d)^-{self.depth_penalty:g},"

@@ -40,7 +40,7 @@ class LeafPrior:
         """`ForestPrior.leaf_precision`."""
         raise NotImplementedError
 
-    def describe(self, setting: float, trees: int, response_range: str) -> str:
+    def describe(self, setting: float, trees: str, response_range: str) -> str:
         raise NotImplementedError
 
     def leaves(self, precision: Scalar) -> Leaves:
@@ -78,7 +78,7 @@ class NormalLeafPrior(LeafPrior):
     def precision(self, setting: float, trees: int) -> float:
         return 4 * setting**2 * trees
 
-    def describe(self, setting: float, trees: int, response_range: str) -> str:
+    def describe(self, setting: float, trees: str, response_range: str) -> str:
         scale = f"{response_range} / (2·{setting:g}·√{trees})"
         law = f"~ HalfCauchy({scale})" if self.learned else f"= {scale}"
         return f"{self.law},  σμ {law}"
@@ -108,7 +108,7 @@ class NormalLeafPrior(LeafPrior):
 class ProbitLeafPrior(NormalLeafPrior):
     """The leaves of an atom's forest, which are of the location's kind and have no units."""
 
-    def describe(self, setting: float, trees: int, response_range: str) -> str:
+    def describe(self, setting: float, trees: str, response_range: str) -> str:
         return super().describe(setting, trees, "1")
 
     def report(self, precision: xr.DataArray, trees: int, spread: float) -> dict[str, xr.DataArray]:
@@ -130,7 +130,7 @@ class VarianceLeafPrior(LeafPrior):
     def precision(self, setting: float, trees: int) -> float:
         return setting * trees
 
-    def describe(self, setting: float, trees: int, response_range: str) -> str:
+    def describe(self, setting: float, trees: str, response_range: str) -> str:
         return f"{_VARIANCE_LEAVES},  a = {setting:g}·{trees}"
 
     def leaves(self, precision: Scalar) -> Leaves:
@@ -148,7 +148,7 @@ class TiltLeafPrior(VarianceLeafPrior):
     def precision(self, setting: float, trees: int) -> float:
         return setting**2 * trees
 
-    def describe(self, setting: float, trees: int, response_range: str) -> str:
+    def describe(self, setting: float, trees: str, response_range: str) -> str:
         if self.learned:
             return f"{_VARIANCE_LEAVES},  a = {trees}/τ²,  τ ~ HalfCauchy(1/{setting:g}), truncated"
         return f"{_VARIANCE_LEAVES},  a = {setting:g}²·{trees}"
