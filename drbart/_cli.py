@@ -32,7 +32,9 @@ _Samples = Annotated[
     int | None,
     Option(help="Sweeps that each chain makes after warm-up.  [default: until converged]"),
 ]
-_Chains = Annotated[int, Option(help="How many chains.")]
+_Chains = Annotated[
+    int | None, Option(help="How many chains.  [default: 4, and more if they do not mix]")
+]
 _Thinning = Annotated[int | None, Option(help="Keep one draw in this many sweeps.")]
 _Seed = Annotated[int, Option(help="The same seed gives the same draws.")]
 _Progress = Annotated[bool, Option(help="Show a progress bar.")]
@@ -82,7 +84,7 @@ def fit(
     weights: Annotated[str | None, _setting("A column of survey weights.")] = None,
     num_warmup: _Warmup = None,
     num_samples: _Samples = None,
-    num_chains: _Chains = 4,
+    num_chains: _Chains = None,
     thinning: _Thinning = None,
     seed: _Seed = 0,
     progress: _Progress = True,
@@ -190,7 +192,7 @@ def demo(
     ] = None,
     num_warmup: _Warmup = None,
     num_samples: _Samples = None,
-    num_chains: _Chains = 4,
+    num_chains: _Chains = None,
     thinning: _Thinning = None,
     seed: _Seed = 0,
     progress: _Progress = True,

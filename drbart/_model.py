@@ -70,7 +70,7 @@ class Model(ModelSpec):
         *,
         num_warmup: int | None = None,
         num_samples: int | None = None,
-        num_chains: int = 4,
+        num_chains: int | None = None,
         thinning: int | None = None,
         seed: int = 0,
         progress: bool = True,
@@ -86,7 +86,7 @@ class Model(ModelSpec):
                 the monitored quantiles reach R-hat ≤ 1.01 and bulk ESS ≥ 400, or until the
                 family's cap, which warns. It then discards at least its first quarter, and keeps
                 1,000 to 2,000 draws.
-            num_chains: How many independent chains.
+            num_chains: How many independent chains; 4 if None.
             thinning: A chain keeps `num_samples // thinning` draws; 1 if None. Without
                 `num_samples` it is only the least thinning.
             seed: The same seed gives the same draws on the same machine and versions.

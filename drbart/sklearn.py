@@ -73,7 +73,7 @@ class DRBARTRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         max_cuts: int | None = None,
         num_warmup: int | None = None,
         num_samples: int | None = None,
-        num_chains: int = 4,
+        num_chains: int | None = None,
         thinning: int | None = None,
         random_state: int | np.random.RandomState | None = 0,
         progress: bool = False,

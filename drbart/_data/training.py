@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from drbart._data.covariates import Codebook, Covariate, decode_column, learn_covariates
 from drbart._data.informative import warn_of_informative_covariates
 from drbart._data.linear import LeastSquares, least_squares
+from drbart._data.monitored import monitored_rows
 from drbart._data.response import Response, check_range, check_variety, known_rows, read_response
 from drbart._data.support import check_support, ends_of, rounding_step, with_found_atoms
 from drbart._data.survival import visible_range
@@ -30,7 +31,6 @@ from drbart._tables.sheet import Sheet, Table, open_table
 Model = TypeVar("Model", bound=ModelSpec)
 
 MIN_ROWS = 10
-_MONITORED_ROWS = 7
 
 
 @dataclass(frozen=True)
@@ -139,19 +139,14 @@ class Training:
 
     @cached_property
     def representative_rows(self) -> Float[np.ndarray, "point covariate"]:
-        """The covariates of the few rows at which convergence is monitored.
-
-        They are evenly spaced in the rank of a linear fit's values, with both ends included.
-        """
+        """The covariates of the few rows at which convergence is monitored."""
         if self.monitored is not None:
             return self.monitored
         if self.continuous is not self:
             return self.continuous.representative_rows
         # Rounded, so that the order does not depend on the last digits.
         trend = np.round(self.trimmed_fit.trend / np.ptp(self.trimmed_range), 9)
-        order = np.lexsort([*self.covariates.T[::-1], trend])
-        ranks = np.linspace(0, len(order) - 1, _MONITORED_ROWS).round().astype(int)
-        return self.covariates[order[ranks]]
+        return monitored_rows(self.codebook, self.covariates, trend)
 
     def complete_column(self, name: str, term: str) -> Covariate:
         """A covariate that a term needs in every row. Only a category may have missing values."""

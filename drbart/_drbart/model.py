@@ -110,7 +110,7 @@ class DRBART(Model):
         *,
         num_warmup: int | None = None,
         num_samples: int | None = None,
-        num_chains: int = 4,
+        num_chains: int | None = None,
         thinning: int | None = None,
         seed: int = 0,
         progress: bool = True,
@@ -126,10 +126,12 @@ class DRBART(Model):
             num_warmup: Sweeps that each chain makes and discards first. If None, 1,000, or fewer
                 beyond 100,000 rows. From 30,000, chains first settle on subsamples.
             num_samples: Sweeps that each chain makes after that. If None, the run grows until
-                the monitored quantiles reach R-hat ≤ 1.01 and bulk ESS ≥ 400, or until a cap,
-                which warns. It then discards at least its first quarter, and keeps 1,000 to
+                the monitored quantiles reach R-hat ≤ 1.01 and bulk ESS ≥ 400, or warns that they
+                did not. It then discards at least its first quarter, and keeps about 1,000 to
                 2,000 draws.
-            num_chains: How many independent chains.
+            num_chains: How many independent chains; 4 if None. If `num_samples` is None too, and
+                longer chains would not converge in time, more are started until their pool is
+                stable. `Fit.diagnose` says how it ended.
             thinning: A chain keeps `num_samples // thinning` draws; 1 if None. Without
                 `num_samples` it is only the least thinning.
             seed: The same seed gives the same draws on the same machine and versions.
@@ -373,7 +375,7 @@ class DRBART(Model):
         return training.complete(self)._resolved(len(training))._structure(training), training
 
     def _bind(self, data: Table, settings: Settings, **options: Any) -> ForestSampler:
-        return ForestSampler.bind(*self._read(data), settings.num_chains, **options)
+        return ForestSampler.bind(*self._read(data), settings.first_chains, **options)
 
     def _restore(self, training: Training, groups: Mapping[str, xr.Dataset]) -> Run[Any, Any]:
         return restore(self._structure(training), training, groups)

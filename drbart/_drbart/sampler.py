@@ -37,8 +37,9 @@ from drbart._run.stopping import falling_cap
 from drbart._spec.model import ModelSpec
 from drbart._types import Floats, Key, NamedArrays
 
-_LENGTHS = Lengths(warmup=1000, first=4000, cap=80_000)
-"""For up to 1,000 rows."""
+_LENGTHS = Lengths(warmup=1000, first=4000, cap=80_000, budget=140_000)
+"""The cap is for up to 1,000 rows. The budget is for up to 10,000, since the chains of a larger
+table agree less, and a pool then needs more of them."""
 
 _WARMUP_WORK, _LEAST_WARMUP = 10**8, 100
 """The most rows times sweeps in a warm-up. A larger table leans on its warm start."""
@@ -102,7 +103,8 @@ class ForestSampler(Sampler[State, Draw]):
     def lengths(self) -> Lengths:
         rows = len(self.training)
         warmup = min(max(_WARMUP_WORK // rows, _LEAST_WARMUP), _LENGTHS.warmup)
-        return Lengths(warmup, _LENGTHS.first, falling_cap(_LENGTHS.cap, rows))
+        cap, budget = falling_cap(_LENGTHS.cap, rows), falling_cap(_LENGTHS.budget, rows // 10)
+        return Lengths(warmup, _LENGTHS.first, cap, budget)
 
     @property
     def options(self) -> dict[str, object]:
@@ -195,7 +197,7 @@ class ForestSampler(Sampler[State, Draw]):
             learned = Adjustments.learn(self.problem, chains.draws)
         if learned is not None:
             learned = learned.covering(chains.shape, chains.thinning, chains.seed, progress)
-        return replace(self, adjustments=learned)
+        return self if learned is None else replace(self, adjustments=learned)
 
     def unfinished(self) -> Self:
         return replace(self, adjustments=None)

@@ -67,6 +67,7 @@ def chain_state(
         "sweeps": chains.sweeps,
         "thinning": chains.thinning,
         "adjustable": np.uint8(adjustable),
+        "may_pool": np.uint8(chains.may_pool),
     }
     return xr.Dataset(variables, attrs={"latent_update": latent_update})
 
@@ -77,7 +78,7 @@ def read_chains(
     """Undo `chain_state`."""
     states = [_last_state(problem, own[-1], saved.isel(chain=k)) for k, own in enumerate(draws)]
     seed, sweeps, thinning = (int(saved[name]) for name in ("seed", "sweeps", "thinning"))
-    return Chains(seed, thinning, sweeps, states, draws)
+    return Chains(seed, thinning, sweeps, states, draws, bool(saved.get("may_pool", False)))
 
 
 def is_adjustable(groups: Mapping[str, xr.Dataset]) -> bool:

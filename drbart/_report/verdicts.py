@@ -3,8 +3,8 @@
 from typing import Literal, NamedTuple
 
 from drbart._results.calibration import Calibration
+from drbart._results.diagnosis import HEADLINES, RUN_LONGER, TOO_SHORT, account
 from drbart._results.fit import Fit, FitInternals
-from drbart._results.mixing import MAX_RHAT, MIN_ESS, mixing
 
 _SIGNIFICANCE = 0.01
 _NEGLIGIBLE = 0.02
@@ -15,30 +15,25 @@ _MOST_UNRELIABLE = 0.1
 
 _FEWEST_ROWS = 30
 
+_State = Literal["good", "bad", "unknown"]
+_STATES: dict[str, _State] = {"converged": "good", "pooled": "unknown", "unsettled": "bad"}
+
 
 class Verdict(NamedTuple):
-    state: Literal["good", "bad", "unknown"]
+    state: _State
     headline: str
     detail: str
 
 
 def on_convergence(fit: Fit) -> Verdict:
-    internals, longer = FitInternals(fit), "Run longer, with fit.extend()."
-    state = mixing(internals.posterior, internals.training)
-    if state is None:
-        return Verdict("bad", "The chains are too short to judge.", longer)
-    figures = (
-        f"Among the monitored {state.noun}, R-hat is up to {state.rhat:.3f} (it should be at most "
-        f"{MAX_RHAT}), and the fewest effective draws are {state.ess:,.0f} (there should be "
-        f"at least {MIN_ESS})."
-    )
+    internals = FitInternals(fit)
+    if (found := internals.mixing) is None:
+        return Verdict("bad", TOO_SHORT, RUN_LONGER)
+    figures = " ".join(account(found))
     if diverged := _divergences(internals):
         detail = f"{diverged:,} draws diverged, so estimates may be biased. Try a longer warm-up."
         return Verdict("bad", "The sampler ran into trouble.", f"{detail} {figures}")
-    if state.converged:
-        return Verdict("good", "The chains have converged.", figures)
-    caution = "Bands may be off, most of all in the tails."
-    return Verdict("bad", "The chains have not converged.", f"{figures} {caution} {longer}")
+    return Verdict(_STATES[found.status], HEADLINES[found.status], figures)
 
 
 def on_calibration(found: Calibration | None, jumps: bool = False) -> Verdict:

@@ -29,6 +29,7 @@ from drbart._errors import (
 from drbart._files import PathLike
 from drbart._results.arviz import inference_data
 from drbart._results.completed import for_checks
+from drbart._results.diagnosis import Diagnosis, diagnosis
 from drbart._results.idata import (
     data_groups,
     is_large,
@@ -36,8 +37,8 @@ from drbart._results.idata import (
     posterior_predictive,
 )
 from drbart._results.importance import importance
-from drbart._results.mixing import mixing, monitored_quantities
-from drbart._results.points import labelled, with_point_index
+from drbart._results.mixing import Mixing, mixing, monitored_quantities
+from drbart._results.points import labelled, with_chain_index, with_point_index
 from drbart._results.posterior import Posterior
 from drbart._results.prediction import Prediction
 from drbart._results.priors import prior_groups
@@ -70,9 +71,11 @@ class Fit:
         )
 
     def _repr_html_(self) -> str:
-        state, verdict = mixing(self._posterior, self._training), "too few draws to tell"
+        state, verdict = self._mixing, "too few draws to tell"
         if state is not None:
-            verdict = "yes" if state.converged else "no"
+            verdict = {"converged": "yes", "pooled": "no, but pooled", "unsettled": "no"}[
+                state.status
+            ]
             verdict += f" (R-hat up to {state.rhat:.3f}, ESS at least {state.ess:,.0f})"
         return _html_table(FitInternals(self).facts | {"Converged": verdict})
 
@@ -95,6 +98,15 @@ class Fit:
         groups |= for_checks(groups, self._posterior, self._training, self._model.censoring)
         return inference_data(groups)
 
+    def diagnose(self) -> Diagnosis:
+        """Whether the chains can be trusted. Print the result for a short account.
+
+        Its `status` is "converged" if every monitored quantity has R-hat ≤ 1.01 and bulk ESS ≥ 400.
+        It is "pooled" if they have not, but two halves of the chains, and early and late draws,
+        give estimates within a tenth of a band's width. Otherwise it is "unsettled".
+        """
+        return diagnosis(self._mixing, self._posterior.faults())
+
     def predict(self, data: Table, *, draws: int | None = None) -> Prediction:
         """The distribution of the response at each row of `data`. Columns are found by name.
 
@@ -102,6 +114,8 @@ class Fit:
             data: In a dict, a column of numbers may be an array (chain, draw, row), such as another
                 fit's quantiles. Each of its draws is then paired with one of this fit's.
             draws: Use about this many, evenly spaced in each chain, to save time. None for all.
+                Default fits then give four chains, however many they have, so that two of them can
+                be contrasted.
         """
         return Prediction(Query.read(self._posterior, self._training, data, draws), for_user=True)
 
@@ -174,15 +188,15 @@ class Fit:
         parts = parts.coarsen(draw=query.shape[1]).construct(draw=("chain", "draw"))
         label = "row", query.index.to_numpy()
         parts = parts.assign_coords(query.coords).assign_coords(u=points, label=label)
-        return with_point_index(parts, "u")
+        return with_chain_index(with_point_index(parts, "u"))
 
     def extend(self, num_samples: int | None = None, *, progress: bool = True) -> "Fit":
         """A longer fit, from where the chains stopped. This one is not changed.
 
         Args:
             num_samples: Sweeps to add to each chain, at the same thinning and keeping every old
-                draw. None goes on as a default `fit` does, until the monitored quantiles
-                converge or the cap on sweeps is spent again.
+                draw. None goes on by the rule that `fit` follows without `num_samples`, with
+                as many sweeps again to spend. It adds chains only if `fit` was free to.
             progress: Whether to show a progress bar.
         """
         return Fit(self._model, self._training, self._posterior.extend(num_samples, progress))
@@ -194,6 +208,10 @@ class Fit:
     @property
     def _shape(self) -> tuple[int, int]:
         return self._posterior.shape
+
+    @cached_property
+    def _mixing(self) -> Mixing | None:
+        return mixing(self._posterior, self._training)
 
     def _responses_in(self, sheet: Sheet) -> tuple[Int[np.ndarray, "row"], Response]:
         """The positions of the table's rows that have a response or a bound, and what they have."""
@@ -254,6 +272,11 @@ class FitInternals:
     def draws(self) -> int:
         """The number of draws in all the chains together."""
         return math.prod(self.posterior.shape)
+
+    @property
+    def mixing(self) -> Mixing | None:
+        """None if the chains are too short to be judged."""
+        return self._fit._mixing
 
     @property
     def groups(self) -> Mapping[str, xr.Dataset]:

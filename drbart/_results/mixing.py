@@ -1,6 +1,6 @@
 """The quantities on which chains are judged, and whether they have converged."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,7 @@ from jaxtyping import Float
 from drbart._data.training import Training
 from drbart._distributions.transformed import Transformed
 from drbart._results.arviz import rhat_and_ess
+from drbart._results.pool import FIRST_CHAINS, Pool
 from drbart._results.posterior import Posterior
 from drbart._results.query import Query
 
@@ -16,6 +17,8 @@ MAX_RHAT = 1.01
 MIN_ESS = 400
 _FEWEST_DRAWS = 8
 MONITORED_LEVELS = (0.05, 0.5, 0.95)
+
+Status = Literal["converged", "pooled", "unsettled"]
 
 
 class Mixing(NamedTuple):
@@ -31,10 +34,19 @@ class Mixing(NamedTuple):
     total: int
     noun: str
     """What to call them: "quantiles", unless the sampler monitors other quantities too."""
+    chains: int
+    pool: Pool | None
+    """None if the chains are too few to be judged as a pool."""
 
     @property
     def converged(self) -> bool:
         return not self.failing
+
+    @property
+    def status(self) -> Status:
+        if self.converged:
+            return "converged"
+        return "pooled" if self.pool is not None and self.pool.stable else "unsettled"
 
 
 def monitored_quantities(posterior: Posterior, training: Training) -> xr.Dataset:
@@ -88,6 +100,9 @@ def judge(posterior: Posterior, training: Training) -> Mixing:
         else:
             names.append(f"{draws.name}[{', '.join(map(str, at.values()))}]".removesuffix("[]"))
     every_rhat, every_size = np.concatenate(rhats), np.concatenate(sizes)
+    shape = posterior.shape
+    arrays = (own.transpose("chain", "draw", ...).values for own in (quantiles, *others))
+    by_element = [np.reshape(own, (*shape, -1)).astype(float) for own in arrays]
     return Mixing(
         rhat=float(every_rhat.max()),
         ess=float(every_size.min()),
@@ -95,4 +110,6 @@ def judge(posterior: Posterior, training: Training) -> Mixing:
         failing=int(np.sum((every_rhat > MAX_RHAT) | (every_size < MIN_ESS))),
         total=len(every_rhat),
         noun="quantities" if others else "quantiles",
+        chains=shape[0],
+        pool=Pool.of(by_element) if shape[0] >= FIRST_CHAINS else None,
     )

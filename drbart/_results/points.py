@@ -12,7 +12,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from xarray.indexes import PandasIndex
 
-from drbart._errors import InputError
+from drbart._errors import InputError, warn
+from drbart._results.pool import FIRST_CHAINS
 
 Points = ArrayLike | xr.DataArray
 Answer = TypeVar("Answer", xr.DataArray, xr.Dataset)
@@ -54,6 +55,30 @@ class PointIndex(PandasIndex, metaclass=_SameKindAsPandasIndex):
             f".drop_vars({self.dim!r}) on one of them. To use one value against all, give it as a "
             "number and not as a list. To keep only the shared values, select them on both sides."
         )
+
+
+class ChainIndex(PandasIndex, metaclass=_SameKindAsPandasIndex):
+    """xarray's usual index, except that arithmetic warns if it drops some of a pool's chains."""
+
+    __slots__ = ()
+
+    def join(self, other: Self, how: str = "inner") -> Self:
+        shared, most = super().join(other, how), max(len(self.index), len(other.index))
+        if len(shared.index) < most > FIRST_CHAINS:
+            warn(
+                f"The two arrays have {len(self.index)} and {len(other.index)} chains, and xarray "
+                f"keeps only the {len(shared.index)} that they share. To contrast two default "
+                "fits with all their chains, predict from each with the same draws=, such as 1000.",
+                UserWarning,
+            )
+        return shared
+
+
+def with_chain_index(answer: Answer) -> Answer:
+    """`answer`, with a `ChainIndex` if its chains are labelled."""
+    if "chain" not in answer.xindexes:
+        return answer
+    return answer.drop_indexes(["chain"]).set_xindex(["chain"], ChainIndex)
 
 
 def _shown(points: PandasIndex) -> str:

@@ -17,6 +17,10 @@ class Posterior(Protocol):
         """The number of chains, and the number of draws in each."""
 
     @property
+    def may_pool(self) -> bool:
+        """Whether the number of chains was left to the run, so that it may have added some."""
+
+    @property
     def tails_are_limited(self) -> bool:
         """Whether `at` damps every tail that the response's transform would magnify."""
 
@@ -31,6 +35,9 @@ class Posterior(Protocol):
 
     def monitored(self) -> xr.Dataset:
         """Quantities (chain, draw, ...) that must converge besides the monitored quantiles."""
+
+    def faults(self) -> list[str]:
+        """A warning for each thing but poor mixing that the draws show to be wrong."""
 
     def priors(self) -> dict[str, list[Any]]:
         """For parameters in the group `posterior`, each element's prior as SciPy has it."""

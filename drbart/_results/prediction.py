@@ -16,7 +16,7 @@ from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, checked_seed, probability, whole_number
 from drbart._results import follow_up
 from drbart._results.data_checks import has_runaway_moment, warn_of_runaway_tail
-from drbart._results.points import Points, labelled, point_dims, with_point_index
+from drbart._results.points import Points, labelled, point_dims, with_chain_index, with_point_index
 from drbart._results.query import Query
 
 _BOUNDS = ["lower", "upper"]
@@ -262,7 +262,8 @@ class Prediction:
             coords |= self._query.coords
         if "row" in self._sizes:
             coords["label"] = ("row", self._query.index.to_numpy())
-        return xr.DataArray(result.reshape([*sizes.values()]), coords, list(sizes), name)
+        answer = xr.DataArray(result.reshape([*sizes.values()]), coords, list(sizes), name)
+        return with_chain_index(answer)
 
 
 def query_of(prediction: Prediction) -> Query:

@@ -21,6 +21,7 @@ from drbart._distributions.protocol import Distributions, Hurdle
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, counted, listing, whole_number
 from drbart._machine import check_memory
+from drbart._results.pool import FIRST_CHAINS
 from drbart._results.posterior import Posterior
 from drbart._tables.sheet import Table, check_order
 
@@ -111,6 +112,8 @@ class Query:
         A thinned dimension has no labels. Then xarray refuses to combine it with one of another
         length, and does not silently pair unrelated draws.
         """
+        if self.shape[0] != self.posterior.shape[0] and self.posterior.may_pool:
+            return {}
         sizes = zip(("chain", "draw"), self.shape, self.posterior.shape, strict=True)
         return {dim: np.arange(size) for dim, size, whole in sizes if size == whole}
 
@@ -178,10 +181,16 @@ class Query:
 
 
 def _thinned(posterior: Posterior, draws: int | None) -> tuple[int, int]:
-    """The numbers of chains and of draws in each that make about `draws` in all."""
+    """The numbers of chains and of draws in each that make about `draws` in all.
+
+    A default fit's chains are joined end to end into as many as it began with. Any two default fits
+    then give results of one shape, which can be contrasted.
+    """
     chains, each = posterior.shape
     if draws is None:
         return chains, each
+    if posterior.may_pool:
+        chains, each = FIRST_CHAINS, chains * each // FIRST_CHAINS
     return chains, min(math.ceil(whole_number("draws", draws, 1) / chains), each)
 
 

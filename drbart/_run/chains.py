@@ -38,11 +38,17 @@ class Chains(Generic[State, Draw]):
     """One for each chain, in NumPy. The list is empty until the chains start."""
     draws: list[list[Draw]]
     """By chain, and then in the order in which they were made."""
+    may_pool: bool = False
+    """Whether their number was left to the run, which may then add more."""
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of chains, and the number of draws in each."""
         return len(self.draws), len(self.draws[0])
+
+    def last_draws(self, thinning: int, count: int) -> list[list[Draw]]:
+        """Up to so many of each chain's latest draws, at a multiple of the present thinning."""
+        return [own[:: -(thinning // self.thinning)][:count][::-1] for own in self.draws]
 
     def at(self, positions: NDArray[np.intp]) -> list[Draw]:
         """The draws at these positions, which count one chain after another."""

@@ -37,6 +37,7 @@ def identify(model: ModelSpec, training: Training, settings: Mapping[str, Any]) 
         "another model": hashlib.sha256(model.model_dump_json().encode()).hexdigest(),
         **{name: str(value) for name, value in settings.items()},
         "precision": str(jax.dtypes.canonicalize_dtype(float)),
+        "checkpoint format": "2",
         "drbart version": import_module("drbart").__version__,
     }
 

@@ -158,9 +158,9 @@ def _specs(tree: PyTree, *first: str) -> PyTree:
     )
 
 
-def first_process_says(decision: bool) -> bool:
+def first_process_says(decision: Sequence[int]) -> list[int]:
     """The first process's decision. All must follow it, or some would wait for ever."""
-    return bool(multihost_utils.broadcast_one_to_all(decision))
+    return [int(own) for own in multihost_utils.broadcast_one_to_all(np.array(decision, np.int32))]
 
 
 def check_agreement(what: str, value: object) -> None:

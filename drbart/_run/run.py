@@ -1,14 +1,14 @@
-"""`Run`: the chains of a fit of any family, and the one loop that lengthens them.
+"""`Run`: the chains of a fit of any family, and the one loop that grows them.
 
 `Model.fit` calls `Run.start`, and that and `Fit.extend` call `Run.extend`. A run is made of stages,
-after each of which the chains may be judged. `Run._reach` makes a stage out of the sampler's
-rounds, and between two rounds it shows progress, writes the checkpoint and hears Ctrl-C.
+after each of which the chains may be judged. A stage lengthens the chains, or adds more. It is made
+of the sampler's rounds, between which it shows progress, writes the checkpoint and hears Ctrl-C.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, Self
+from typing import Any, Generic, Self
 
 import numpy as np
 import xarray as xr
@@ -19,28 +19,29 @@ from drbart._distributions.protocol import Conditionals
 from drbart._errors import (
     ConvergenceWarning,
     checked_seed,
-    counted,
     partial_fits,
     warn,
     whole_number,
 )
 from drbart._files import PathLike
-from drbart._results.arrays import from_dataset, to_dataset
 from drbart._results.data_checks import check_shares
 from drbart._results.mixing import Mixing, judge, mixing
-from drbart._run.chains import Chains, Draw, State, chain_keys, named_arrays, stack, unstack
+from drbart._results.pool import FIRST_CHAINS
+from drbart._run.chains import Chains, Draw, State, chain_keys
 from drbart._run.checkpoint import Checkpoint, identify
-from drbart._run.devices import check_agreement, check_same_states, first_process_says
+from drbart._run.devices import check_agreement, check_same_states
 from drbart._run.progress import Progress
 from drbart._run.sampler import Sampler, Schedule
 from drbart._run.stopping import (
+    MOST_CHAINS,
     MOST_SWEEPS,
+    Plan,
     Stage,
     fixed_stage,
-    growing_stages,
     stopped_as_told,
-    stopped_at_cap,
+    stopped_unconverged,
 )
+from drbart._run.tracker import Snapshot, Tracker, snapshot_of
 from drbart._types import Floats
 
 
@@ -50,7 +51,7 @@ class Settings:
 
     num_warmup: int | None
     num_samples: int | None
-    num_chains: int
+    num_chains: int | None
     thinning: int | None
     seed: int
     progress: bool
@@ -60,8 +61,13 @@ class Settings:
         for name, least in ("num_warmup", 0), ("num_samples", 1), ("thinning", 1):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, whole_number(name, value, least, MOST_SWEEPS))
-        self.num_chains = whole_number("num_chains", self.num_chains, 1, 1024)
+        if self.num_chains is not None:
+            self.num_chains = whole_number("num_chains", self.num_chains, 1, MOST_CHAINS)
         self.seed = checked_seed(self.seed)
+
+    @property
+    def first_chains(self) -> int:
+        return self.num_chains or FIRST_CHAINS
 
 
 @dataclass(frozen=True)
@@ -81,8 +87,14 @@ class Run(Generic[State, Draw]):
         checkpoint = _checkpoint_for(
             sampler, replace(settings, num_warmup=warmup, thinning=thinning)
         )
-        run = cls(sampler, Chains(seed, thinning, 0, [], [[] for _ in range(settings.num_chains)]))
-        return run.extend(settings.num_samples, settings.progress, warmup, checkpoint)
+        left_open = settings.num_chains is None and settings.num_samples is None
+        draws: list[list[Draw]] = [[] for _ in range(settings.first_chains)]
+        chains = Chains[State, Draw](
+            seed, thinning, 0, [], draws, left_open and sampler.lengths.budget > 0
+        )
+        return cls(sampler, chains).extend(
+            settings.num_samples, settings.progress, warmup, checkpoint
+        )
 
     def extend(
         self,
@@ -92,27 +104,27 @@ class Run(Generic[State, Draw]):
         checkpoint: Checkpoint | None = None,
     ) -> Self:
         """A longer run, as `Fit.extend` describes. The last two arguments are for new chains."""
-        sampler, (count, kept) = self.sampler, self.shape
-        now = Stage(self.chains.sweeps, self.chains.thinning, kept)
+        sampler, now = self.sampler, self._stage
         if num_samples is None:
             sampler = sampler.unfinished()
-            stages = list(growing_stages(now, count, sampler.lengths._replace(warmup=warmup)))
+            plan = Plan(now, sampler.lengths._replace(warmup=warmup), self.chains.may_pool)
+            # A pool that is not yet stable goes on as it would have with a larger budget.
+            found = mixing(self, sampler.training) if plan.may_pool else None
+            first = (None if found is None else plan.after(now, found)) or plan.longer(now)
         else:
-            stages = [fixed_stage(now, num_samples, warmup)]
-        sampler.check_room(count, stages[0].draws)
+            first = fixed_stage(now, num_samples, warmup)
+        sampler.check_room(first.chains, first.draws)
 
-        tracker = _Tracker(sampler, Progress(progress), checkpoint)
+        tracker = Tracker(sampler, Progress(progress), checkpoint, first)
         try:
             with tracker.progress:
                 chains = tracker.resume(self.chains)
                 if not chains.sweeps:
-                    states = sampler.start(chains.seed, count, warmup, tracker.progress)
+                    states = sampler.start(chains.seed, now.chains, warmup, tracker.progress)
                     chains = replace(chains, states=states)
-                run = type(self)(sampler, chains)
+                run = type(self)(sampler, chains)._reach(tracker.goal, tracker)
                 if num_samples is None:
-                    run = run._until_converged(stages, tracker)
-                else:
-                    run = run._reach(stages[0], tracker)
+                    run = run._until_settled(plan, tracker)
             tracker.save()
         except KeyboardInterrupt:
             if (salvaged := tracker.salvage()) is None:
@@ -121,63 +133,103 @@ class Run(Generic[State, Draw]):
         else:
             run._warn_of_faults(fixed_length=num_samples is not None)
         # Weights that were checked before are not checked again while their model is kept.
-        return run._finish(progress, num_samples is None or not kept or self.finish_pending)
+        return run._finish(progress, num_samples is None or not now.draws or self.finish_pending)
 
-    def _until_converged(self, stages: Sequence[Stage], tracker: "_Tracker[State, Draw]") -> Self:
-        """Run stage by stage until the chains agree. A resumed run skips the stages it has made."""
+    def _until_settled(self, plan: Plan, tracker: Tracker[State, Draw]) -> Self:
+        """Go on stage by stage, until the plan has no more."""
         run = self
-        for stage in stages:
-            if stage.end < run.chains.sweeps:
-                continue
-            judged = run = run._reach(stage, tracker)
-            found = judged._judge(tracker.progress)
-            # Survey weights move the quantiles, so the chains must also agree once those are
-            # applied. That takes time, and is tried only when they agree without the weights.
-            if run.sampler.training.weights is not None and tracker.agreed(found.converged):
-                judged = replace(run, sampler=run.sampler.finish(run.chains, tracker.progress))
-                found = judged._judge(tracker.progress)
-            if tracker.agreed(found.converged):
-                return judged
-        warn(stopped_at_cap(found, run.chains.sweeps), ConvergenceWarning)
-        return judged
+        while True:
+            if (stage := run._next_stage(plan, tracker)) is None:
+                # Survey weights and limits on the tails move the quantiles, so the chains must also
+                # pass once those are applied. That takes time, and is tried only now.
+                sampler = run.sampler.finish(run.chains, tracker.progress)
+                finished = run if sampler is run.sampler else replace(run, sampler=sampler)
+                if (stage := finished._next_stage(plan, tracker)) is None:
+                    return finished
+            run = run._reach(stage, tracker)
 
-    def _reach(self, stage: Stage, tracker: "_Tracker[State, Draw]") -> Self:
-        """Sample to the end of a stage, whose thinning is a multiple of the present one.
+    def _next_stage(self, plan: Plan, tracker: Tracker[State, Draw]) -> Stage | None:
+        found, now = self._mixing, self._stage
+        remark = f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}"
+        if plan.may_pool and found.pool is not None and now.chains > FIRST_CHAINS:
+            remark = f"pooling {now.chains} chains, error {found.pool.error:.2f}"
+        tracker.progress.remark(remark)
+        return tracker.agreed_stage(plan.after(now, found))
 
-        Old draws are thinned, and the oldest dropped, as far as the stage has no place for them.
+    def _reach(self, stage: Stage, tracker: Tracker[State, Draw]) -> Self:
+        """The run at the end of a stage, which either lengthens its chains or adds new ones."""
+        old, progress, present = self.chains, tracker.progress, self.shape[0]
+        tracker.goal = stage
+        if stage.chains == present:
+            return replace(self, chains=self._sample(old, 0, stage, progress, tracker.note))
+        self.sampler.check_room(stage.chains, stage.draws)
+        tracker.latest = snapshot_of(old)
+        new = (
+            self._newcomers(stage, progress)
+            if tracker.newcomers is None
+            else tracker.newcomers.fetch()
+        )
+        new = self._sample(new, present, stage, progress, tracker.note_newcomers)
+        draws = old.last_draws(stage.thinning, stage.draws) + new.draws
+        chains = replace(new, states=old.states + new.states, draws=draws)
+        tracker.note(snapshot_of(chains))
+        return replace(self, chains=chains)
+
+    def _newcomers(self, stage: Stage, progress: Progress) -> Chains[State, Draw]:
+        """The chains that a stage adds, before their first sweep."""
+        old, present = self.chains, self.shape[0]
+        seed = int(np.random.SeedSequence([old.seed, present]).generate_state(1)[0])
+        warmup = stage.end - stage.draws * stage.thinning
+        states = self.sampler.start(seed, stage.chains - present, warmup, progress)
+        return replace(old, sweeps=0, states=states, draws=[[] for _ in states])
+
+    def _sample(
+        self,
+        old: Chains[State, Draw],
+        first: int,
+        stage: Stage,
+        progress: Progress,
+        note: Callable[[Snapshot[State, Draw]], None],
+    ) -> Chains[State, Draw]:
+        """Take the chains from number `first` on to the end of a stage.
+
+        Its thinning is a multiple of theirs. Old draws are thinned, and the oldest dropped, as far
+        as it has no place for them.
         """
-        old, count = self.chains, self.shape[0]
         added = min((stage.end - old.sweeps) // stage.thinning, stage.draws)
         skip = stage.end - old.sweeps - added * stage.thinning
         schedule = Schedule(old.sweeps, skip, added, stage.thinning)
-        every = stage.thinning // old.thinning
-        draws = [own[::-every][: stage.draws - added][::-1] for own in old.draws]
+        draws = old.last_draws(stage.thinning, stage.draws - added)
         chains = replace(old, thinning=stage.thinning, draws=draws)
-        latest = _Snapshot(chains, len(draws[0]), lambda: old.states)
+        latest, keys = snapshot_of(chains), chain_keys(old.seed, stage.chains)[first:]
 
-        tracker.progress.expect(count * schedule.sweeps)
-        for made in self.sampler.rounds(chain_keys(old.seed, count), old.states, schedule):
+        progress.expect(len(keys) * schedule.sweeps)
+        for made in self.sampler.rounds(keys, old.states, schedule):
             chains = replace(chains, sweeps=chains.sweeps + made.sweeps)
             for own, new in zip(draws, made.draws, strict=True):
                 own += new
-            tracker.progress.report(count * made.sweeps)
+            progress.report(len(keys) * made.sweeps)
             if made.states is not None:
-                latest = _Snapshot(chains, len(draws[0]), made.states)
-                tracker.note(latest)
+                note(latest := Snapshot(chains, len(draws[0]), made.states))
 
         chains = latest.fetch()
         self.sampler.check_finite(chains)
         if self.sampler.multi_process:
             check_same_states(chains.states)
-        return replace(self, chains=chains)
+        return chains
 
-    def _judge(self, progress: Progress) -> Mixing:
-        found = judge(self, self.sampler.training)
-        progress.remark(f"R-hat {found.rhat:.3f}, ESS {found.ess:.0f}")
-        return found
+    @property
+    def _stage(self) -> Stage:
+        return Stage(self.shape[0], self.chains.sweeps, self.chains.thinning, self.shape[1])
+
+    @cached_property
+    def _mixing(self) -> Mixing:
+        return judge(self, self.sampler.training)
 
     def _warn_of_faults(self, fixed_length: bool) -> None:
-        faults = self.sampler.faults(self.chains)
+        faults = self.faults()
+        if not fixed_length and not self._mixing.converged:
+            faults.append(stopped_unconverged(self._mixing, self.chains.sweeps))
         if fixed_length and self.sampler.judges_fixed_lengths:
             found = mixing(self, self.sampler.training)
             if found is None or not found.converged:
@@ -216,6 +268,10 @@ class Run(Generic[State, Draw]):
         return self.chains.shape
 
     @property
+    def may_pool(self) -> bool:
+        return self.chains.may_pool
+
+    @property
     def tails_are_limited(self) -> bool:
         return self._finished.tails_are_limited
 
@@ -228,90 +284,14 @@ class Run(Generic[State, Draw]):
     def monitored(self) -> xr.Dataset:
         return self._finished.monitored(self.chains)
 
+    def faults(self) -> list[str]:
+        return self.sampler.faults(self.chains)
+
     def priors(self) -> dict[str, list[Any]]:
         return self.sampler.priors()
 
     def groups(self) -> dict[str, xr.Dataset]:
         return self._finished.groups(self.chains)
-
-
-class _Snapshot(NamedTuple, Generic[State, Draw]):
-    """A point from which a run could go on. Nothing is copied unless it is fetched."""
-
-    chains: Chains[State, Draw]
-    """Its states are out of date, and its lists of draws go on growing."""
-    kept: int
-    """How many draws each chain had at this point."""
-    states: Callable[[], list[State]]
-
-    def fetch(self) -> Chains[State, Draw]:
-        draws = [own[: self.kept] for own in self.chains.draws]
-        return replace(self.chains, states=self.states(), draws=draws)
-
-
-@dataclass
-class _Tracker(Generic[State, Draw]):
-    """The progress bar, checkpoint and latest snapshot of one call of `Run.extend`."""
-
-    sampler: Sampler[State, Draw]
-    progress: Progress
-    checkpoint: Checkpoint | None
-    latest: _Snapshot[State, Draw] | None = None
-
-    def agreed(self, decision: bool) -> bool:
-        """A decision that every process of the run will follow."""
-        return first_process_says(decision) if self.sampler.multi_process else decision
-
-    def note(self, snapshot: _Snapshot[State, Draw]) -> None:
-        # Processes that round differently are found out at once, and not after a long stage.
-        if self.latest is None and self.sampler.multi_process:
-            check_same_states(snapshot.states())
-        self.latest = snapshot
-        if self.checkpoint is not None and self.agreed(self.checkpoint.due):
-            self.save()
-
-    def save(self) -> None:
-        if self.checkpoint is None or self.latest is None:
-            return
-        chains = self.latest.fetch()
-        groups = self.sampler.write_draws(chains.draws) if chains.shape[1] else {}
-        groups["state"] = to_dataset(stack([named_arrays(own) for own in chains.states]), "chain")
-        counts = {"sweeps": chains.sweeps, "thinning": chains.thinning}
-        self.checkpoint.write(groups | {"run": to_dataset(counts)})
-
-    def resume(self, chains: Chains[State, Draw]) -> Chains[State, Draw]:
-        """These chains as the checkpoint has them, or as they are if there is none."""
-        groups = None if self.checkpoint is None else self.checkpoint.read()
-        if self.sampler.multi_process:
-            place = None if groups is None else groups["run"].to_dict()
-            check_agreement("checkpoint. Copy one process's file over the others'", place)
-        return chains if groups is None else self._read(groups, chains)
-
-    def _read(
-        self, groups: Mapping[str, xr.Dataset], chains: Chains[State, Draw]
-    ) -> Chains[State, Draw]:
-        saved, run = unstack(from_dataset(groups["state"]), chains.shape[0]), groups["run"]
-        states = [self.sampler.read_state(own) for own in saved]
-        has_draws = set(groups) != {"state", "run"}
-        draws = self.sampler.read_draws(groups) if has_draws else chains.draws
-        return Chains(chains.seed, int(run["thinning"]), int(run["sweeps"]), states, draws)
-
-    def salvage(self) -> Chains[State, Draw] | None:
-        """After Ctrl-C, the chains so far, with a warning. None if they cannot make a fit."""
-        if self.sampler.multi_process or self.latest is None:
-            return None
-        self.save()
-        if not self.latest.kept or not partial_fits.get():
-            return None
-        chains = self.latest.fetch()
-        self.sampler.check_finite(chains)
-        again = ", or repeat the call to finish it from its checkpoint" * bool(self.checkpoint)
-        warn(
-            f"Sampling was interrupted. This fit has the {counted(self.latest.kept, 'draw')} a "
-            f"chain made so far, which may not have converged. Go on with fit.extend(){again}.",
-            ConvergenceWarning,
-        )
-        return chains
 
 
 def _checkpoint_for(sampler: Sampler[State, Draw], settings: Settings) -> Checkpoint | None:

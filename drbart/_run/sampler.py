@@ -28,6 +28,9 @@ class Lengths(NamedTuple):
     """How many follow the warm-up before convergence is first judged."""
     cap: int
     """The most that may follow the warm-up. Each `extend()` may make as many again."""
+    budget: int = 0
+    """If their number is left to the run, the most sweeps of all the chains together, in place of
+    the cap. It is zero for a family that never adds chains."""
 
 
 class Schedule(NamedTuple):

@@ -1,25 +1,36 @@
-"""How long chains run: the stages of a run, and the warnings for one that stopped too soon."""
+"""How long chains run and how many there are: the stages of a run, and the warnings at its end."""
 
 import math
-from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from drbart._errors import InputError, whole_number
+from drbart._results.diagnosis import of_the_pool, pooled_warning
 from drbart._results.mixing import MAX_RHAT, MIN_ESS, Mixing
+from drbart._results.pool import FIRST_CHAINS, MAX_ERROR
 from drbart._run.sampler import Lengths
 
-MOST_SWEEPS = 10**9
+MOST_SWEEPS, MOST_CHAINS = 10**9, 1024
 
 _FEWEST_DRAWS, _MOST_DRAWS = 1000, 2000
 """How many draws all chains together keep, in a run of no fixed length."""
 
+_FEWEST_EACH = 8
 _GROWTH = 1.3
 _WARMUP_SHARE = 0.25
+
+_FIRST_LOOK = 1500
+"""A run that may pool is first judged this long after its warm-up, since every further chain must
+be as long as the first ones."""
+
+_MOST_WIDENING = 3
+"""The most that one stage multiplies the number of chains by. A few chains judge it roughly."""
 
 
 class Stage(NamedTuple):
     """Chains that have made `end` sweeps, and hold `draws` draws up to and including the last."""
 
+    chains: int
     end: int
     thinning: int
     draws: int
@@ -34,29 +45,90 @@ def fixed_stage(now: Stage, num_samples: int, warmup: int) -> Stage:
             f"Ask for at least {now.thinning}."
         )
     end = now.end + draws * now.thinning if now.draws else warmup + int(num_samples)
-    return Stage(end, now.thinning, now.draws + draws)
+    return Stage(now.chains, end, now.thinning, now.draws + draws)
 
 
-def growing_stages(now: Stage, chains: int, lengths: Lengths) -> Iterator[Stage]:
-    """The stages of a run of no fixed length, up to its cap. There is at least one.
+@dataclass(frozen=True)
+class Plan:
+    """The stages of a run of no fixed length. Each follows from the last and its verdict alone."""
 
-    Each is about 30% longer than the last. It discards `lengths.warmup` more sweeps than `now`
-    did, or its first quarter if that is more, and doubles the thinning to bound its draws.
-    """
-    fewest = max(math.ceil(_FEWEST_DRAWS / chains), 8)
-    most = max(_MOST_DRAWS // chains, fewest)
-    discarded, span = now.end - now.draws * now.thinning + lengths.warmup, fewest * now.thinning
-    # A thinning that the user chose may need more sweeps than the first stage, or than the cap.
-    least = max(math.ceil(span / (1 - _WARMUP_SHARE)), discarded + span)
-    goal, cap = -1, now.end + lengths.warmup + lengths.cap
-    while goal < cap:
-        goal = max(min(max(round(_GROWTH * now.end), lengths.first + discarded), cap), least)
+    start: Stage
+    lengths: Lengths
+    may_pool: bool
+
+    def after(self, now: Stage, found: Mixing) -> Stage | None:
+        """The next stage, or None if the run should stop."""
+        if found.converged:
+            return None
+        if self._could_converge(now, found):
+            return self.longer(now)
+        if not self.may_pool or (pool := found.pool) is None:
+            return None
+        if pool.stable and pool.error <= MAX_ERROR:
+            return None
+        # More chains cannot mend a drift, and longer ones are the last resort for anything else.
+        wider = None if pool.drifts else self._wider(now, pool.error)
+        return wider or (self.longer(now) if self._has_room(now) else None)
+
+    def longer(self, now: Stage) -> Stage:
+        """The same chains, about 30% longer.
+
+        They discard the warm-up and whatever `start` had discarded, or their first quarter if that
+        is more. The thinning doubles as needed to bound the draws.
+        """
+        start, lengths = self.start, self.lengths
+        fewest = max(math.ceil(_FEWEST_DRAWS / now.chains), _FEWEST_EACH)
+        most = max(_MOST_DRAWS // now.chains, fewest)
+        discarded = start.end - start.draws * start.thinning + lengths.warmup
+        first_look = min(lengths.first, _FIRST_LOOK) if self.may_pool else lengths.first
+        goal = min(max(round(_GROWTH * now.end), first_look + discarded), self._cap(now.chains))
+        # A thinning that the user chose may need more sweeps than the first stage, or than the cap.
+        span = fewest * now.thinning
+        goal = max(goal, math.ceil(span / (1 - _WARMUP_SHARE)), discarded + span)
         first, thinning = max(discarded, round(_WARMUP_SHARE * goal)), now.thinning
         while (goal - first) // thinning > most:
             thinning *= 2
         end = now.end + thinning * max((goal - now.end) // thinning, 1)
         end += thinning * max(fewest - (end - first) // thinning, 0)
-        yield (now := Stage(end, thinning, (end - first) // thinning))
+        return Stage(now.chains, end, thinning, (end - first) // thinning)
+
+    def _wider(self, now: Stage, error: float) -> Stage | None:
+        """As many more chains as should bring the error down, if the budget has room for any."""
+        factor = min(max(min(error / MAX_ERROR, _MOST_WIDENING) ** 2, _GROWTH), _MOST_WIDENING)
+        affordable = min(self._allowance // now.end, MOST_CHAINS) // FIRST_CHAINS
+        chains = FIRST_CHAINS * min(math.ceil(factor * now.chains / FIRST_CHAINS), affordable)
+        if chains <= now.chains:
+            return None
+        thinning, draws = now.thinning, now.draws
+        while chains * draws > _MOST_DRAWS and draws >= 2 * _FEWEST_EACH:
+            thinning, draws = 2 * thinning, draws // 2
+        return Stage(chains, now.end, thinning, draws)
+
+    def _could_converge(self, now: Stage, found: Mixing) -> bool:
+        """Whether to go on with longer chains, in the hope that they converge within the cap.
+
+        It is given up if they would not, even were their effective draws to grow with their length.
+        """
+        if not self.may_pool:
+            return self._has_room(now)
+        needed = now.draws * now.thinning * MIN_ESS / max(found.ess, 1)
+        in_reach = needed <= (1 - _WARMUP_SHARE) * self._cap(now.chains)
+        return now.chains == FIRST_CHAINS and in_reach and self._has_room(now)
+
+    def _has_room(self, now: Stage) -> bool:
+        return now.end + now.thinning <= self._cap(now.chains)
+
+    def _cap(self, chains: int) -> int:
+        """The last sweep that this many chains may reach."""
+        if self.may_pool:
+            return self._allowance // chains
+        return self.start.end + self.lengths.warmup + self.lengths.cap
+
+    @property
+    def _allowance(self) -> int:
+        """The most sweeps of all the chains together. The first ones' warm-up comes on top."""
+        start, lengths = self.start, self.lengths
+        return start.chains * (start.end + lengths.warmup) + lengths.budget
 
 
 def falling_cap(cap: int, rows: int) -> int:
@@ -67,13 +139,14 @@ def falling_cap(cap: int, rows: int) -> int:
     return max(round(cap / 1000 / math.sqrt(max(rows, 1000) / 1000)), 1) * 1000
 
 
-def stopped_at_cap(found: Mixing, sweeps: int) -> str:
+def stopped_unconverged(found: Mixing, sweeps: int) -> str:
     """The warning for a run of no fixed length that did not converge."""
-    longer = math.ceil(3 * sweeps / 1000)
+    if found.status == "pooled":
+        return pooled_warning(found)
     return (
-        f"Sampling stopped at its cap of {sweeps:,} sweeps a chain with {_shortfall(found)} Run "
-        f"longer with fit.extend() or with num_samples={1000 * longer} and thinning={2 * longer}. "
-        "az.summary(fit.idata) lists each quantile."
+        f"Sampling stopped at its cap of {sweeps:,} sweeps a chain with {_shortfall(found)} "
+        f"{of_the_pool(found)} Run longer with fit.extend(). az.summary(fit.idata) lists each "
+        "quantile."
     )
 
 
@@ -81,6 +154,8 @@ def stopped_as_told(found: Mixing | None) -> str:
     """The warning for a run of a fixed length that did not converge, or is too short to judge."""
     if found is None:
         return "There are too few draws to judge convergence. Run longer with fit.extend()."
+    if found.status == "pooled":
+        return pooled_warning(found)
     return (
         f"Sampling stopped with {_shortfall(found)} Run longer with fit.extend(), or leave out "
         "num_samples. az.summary(fit.idata) lists each quantile."

@@ -138,6 +138,10 @@ class OffsetPosterior:
         return self.chains.shape
 
     @property
+    def may_pool(self) -> bool:
+        return False
+
+    @property
     def tails_are_limited(self) -> bool:
         return self.sampler.tails_are_limited
 
@@ -158,6 +162,9 @@ class OffsetPosterior:
             if np.all(own.max(("chain", "draw")) > own.min(("chain", "draw")))
         }
         return self.sampler.monitored(self.chains).assign(varying)
+
+    def faults(self) -> list[str]:
+        return []
 
     def priors(self) -> dict[str, list[Any]]:
         return self.sampler.priors()
