@@ -73,9 +73,8 @@ class Fit:
     def _repr_html_(self) -> str:
         state, verdict = self._mixing, "too few draws to tell"
         if state is not None:
-            verdict = {"converged": "yes", "pooled": "no, but pooled", "unsettled": "no"}[
-                state.status
-            ]
+            answers = {"converged": "yes", "pooled": "no, but pooled", "unsettled": "no"}
+            verdict = answers[state.status]
             verdict += f" (R-hat up to {state.rhat:.3f}, ESS at least {state.ess:,.0f})"
         return _html_table(FitInternals(self).facts | {"Converged": verdict})
 

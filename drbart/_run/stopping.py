@@ -16,7 +16,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 1000, 2000
 """How many draws all chains together keep, in a run of no fixed length."""
 
 _FEWEST_EACH = 8
-_GROWTH = 1.3
+_GROWTH, _LEAST_GROWTH = 1.3, 1.1
 _WARMUP_SHARE = 0.25
 
 _FIRST_LOOK = 1500
@@ -68,7 +68,8 @@ class Plan:
             return None
         # More chains cannot mend a drift, and longer ones are the last resort for anything else.
         wider = None if pool.drifts else self._wider(now, pool.error)
-        return wider or (self.longer(now) if self._has_room(now) else None)
+        worth_it = _LEAST_GROWTH * now.end <= self._cap(now.chains)
+        return wider or (self.longer(now) if worth_it and self._has_room(now) else None)
 
     def longer(self, now: Stage) -> Stage:
         """The same chains, about 30% longer.
