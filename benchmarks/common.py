@@ -6,7 +6,6 @@ import time
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
 DATA = Path(os.environ.get("DRBART_BENCHMARK_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -35,6 +34,8 @@ def sweep_seconds(fit, sweeps: int) -> float:
 
 def log_density(fit, rows, draws: int | None = None) -> np.ndarray:
     """Of the pooled predictive at each row's own response, which is the column y."""
+    import xarray as xr  # The environment of rivals.py has none.
+
     pooled = fit.predict(rows, draws=draws).pooled()
     return pooled.logpdf(xr.DataArray(rows.y.to_numpy(), dims="row")).values
 

@@ -9,13 +9,13 @@ import json
 import os
 import subprocess
 import sys
-import time
 import warnings
 from pathlib import Path
 
 import arviz as az
 import numpy as np
-from common import print_header, print_row
+from common import fixed_length, print_header, print_row
+from default_fit import default_fit
 from real_tables import PANEL, split
 
 import drbart as db
@@ -37,35 +37,11 @@ COLUMNS = {
 }
 
 
-def fitted(train, seed, settings):
-    """The fit, how it ended, and the CPU seconds that it took."""
-    start = time.process_time()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", db.ConvergenceWarning)
-        fit = db.DRBART(response="y").fit(train, seed=seed, progress=False, **settings)
-    seconds = time.process_time() - start
-    if hasattr(fit, "diagnose"):
-        return fit, fit.diagnose().status, seconds
-    # The first release has no verdicts, and judges no run of a fixed length.
-    capped = any(own.category is db.ConvergenceWarning for own in caught)
-    return fit, "" if settings else "at its cap" if capped else "converged", seconds
-
-
 def measure(name, options):
     train, test = split(name, options.validation)
-    settings = {}
-    if options.sweeps:
-        kept = 3 * options.sweeps // 4
-        settings = {
-            "num_warmup": options.sweeps - kept,
-            "num_samples": kept,
-            "thinning": kept // 250,
-        }
-    # This compiles the sweep, and the quantiles by which a run is judged.
-    short = db.DRBART(response="y").fit(train, num_warmup=0, num_samples=8, progress=False)
-    short.predict(train[:16]).quantile(LEVELS)
+    settings = fixed_length(options.sweeps)
     fits, ends, seconds = zip(
-        *(fitted(train, seed, settings) for seed in range(options.seeds)), strict=True
+        *(default_fit(train, seed, **settings) for seed in range(options.seeds)), strict=True
     )
     quantiles = [fit.predict(test[:WATCHED_ROWS]).quantile(LEVELS) for fit in fits]
     bands = np.array([own.quantile([0.025, 0.5, 0.975], ("chain", "draw")) for own in quantiles])
@@ -109,7 +85,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", default=list(PANEL), choices=PANEL)
     parser.add_argument("--seeds", type=int, default=2, choices=[1, 2])
-    parser.add_argument("--sweeps", type=int, help="four chains of this length, at least 400")
+    parser.add_argument("--sweeps", type=int, help="four chains of this length")
     parser.add_argument("--validation", action="store_true", help="for choosing defaults")
     parser.add_argument("--against", type=Path, help="another checkout")
     parser.add_argument("--as-json", action="store_true", help=argparse.SUPPRESS)

@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 import drbart as db
 
 SIZES = (200, 800, 3200, 12_800)
+FORESTS = {"hard": db.Forest(soft_trees=0), "soft": db.Forest(soft=True)}
 STYLES = {"hard": {"color": "#0072B2", "marker": "s"}, "soft": {"color": "#D55E00", "marker": "o"}}
 
 
 def error(trees, rows, seed, sweeps):
     truth = db.datasets.PaperSimulation()
-    model = db.DRBART(response="y", location=db.Forest(soft=trees == "soft"))
+    model = db.DRBART(response="y", location=FORESTS[trees])
     fit = model.fit(truth.sample(rows, seed), num_chains=2, progress=False, **fixed_length(sweeps))
     kl = divergence(fit, truth, seed, rows=20_000, draws=200)
     note(f"{trees}, {rows} rows, {seed}: KL {kl:.4f}")

@@ -5,9 +5,9 @@ import warnings
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from common import data_folder, fixed_length, mean_and_error, note, print_header, print_row
+from common import fixed_length, mean_and_error, note, print_header, print_row
 from ngboost import NGBRegressor
+from real_tables import read_uci
 from scipy import stats
 from sklearn.tree import DecisionTreeRegressor
 
@@ -22,8 +22,8 @@ def summarise(log_density, crps, pit, train, test):
     return -np.mean(log_density), np.mean(crps), np.mean(covered), -np.mean(log_density[unseen])
 
 
-def score_drbart(train, test, settings, soft=False):
-    model = db.DRBART(response="y", location=db.Forest(soft=soft))
+def score_drbart(train, test, settings, **forest):
+    model = db.DRBART(response="y", location=db.Forest(**forest))
     scores = model.fit(train, progress=False, **settings).score(test)
     return summarise(scores.log_density, scores.crps, scores.pit, train, test)
 
@@ -52,6 +52,7 @@ def score_ngboost(train, test, _):
 
 METHODS = {
     "drbart": score_drbart,
+    "hard": partial(score_drbart, soft_trees=0),
     "soft": partial(score_drbart, soft=True),
     "NGBoost": score_ngboost,
 }
@@ -69,11 +70,10 @@ def main():
         "data", "method", "negative log-likelihood", "CRPS", "90% coverage", "loss on new values"
     )
     for name in options.sets:
-        arrays = np.load(data_folder("uci") / f"{name}.npz")
-        table = pd.DataFrame(arrays["X"].astype(float)).add_prefix("x").assign(y=arrays["y"])
+        table, splits = read_uci(name)
         for method in options.methods:
             results = []
-            for rows in arrays["test_rows"][: 1 if name == "protein" else options.splits]:
+            for rows in splits[: 1 if name == "protein" else options.splits]:
                 split = table.drop(index=rows), table.loc[rows]
                 results.append(METHODS[method](*split, fixed_length(options.sweeps)))
                 note(f"{name}, {method}: {np.round(results[-1], 3)}")
