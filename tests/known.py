@@ -43,13 +43,16 @@ class Known:
     covariates: Any = None
     draws: Any = None
     components = 2
-    tails_are_limited = False
+    tails_are_limited = may_pool = False
 
     def at(self, covariates, draws):
         return replace(self, covariates=covariates, draws=draws)
 
     def monitored(self):
         return xr.Dataset()
+
+    def faults(self):
+        return []
 
     def priors(self):
         return {}

@@ -12,7 +12,7 @@ from jax.extend.core import jaxprs_in_params
 from drbart._run import compiled as runner
 
 # About 15% above what they are.
-VALUES, FLOPS, BYTES = 15.4e6, 0.94e6, 5e6
+VALUES, FLOPS, BYTES = 7.9e6, 0.94e6, 5.8e6
 
 
 class Captured(Exception):

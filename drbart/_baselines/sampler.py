@@ -80,9 +80,9 @@ class BaselineSampler(Sampler[NamedArrays, Record]):
 
     @property
     def lengths(self) -> Lengths:
-        _, first, cap = self.model._lengths
+        usual = self.model._lengths
         cells = len(self.training) * max(len(self.scaling.used), 1)
-        return Lengths(self.warmup, first, falling_cap(cap, cells))
+        return Lengths(self.warmup, usual.first, falling_cap(usual.cap, cells))
 
     @cached_property
     def settings(self) -> Baseline:

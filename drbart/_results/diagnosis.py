@@ -12,7 +12,7 @@ from drbart._spec.spelling import printable
 HEADLINES: dict[Status, str] = {
     "converged": "The chains have converged.",
     "pooled": "The chains did not mix, but their pool is stable.",
-    "unsettled": "The chains have not converged, and their pool is not stable.",
+    "unsettled": "The chains have not converged.",
 }
 TOO_SHORT, RUN_LONGER = "The chains are too short to judge.", "Run longer, with fit.extend()."
 

@@ -137,7 +137,7 @@ def test_a_checkpoint_with_another_layout_of_state_is_refused(data, tmp_path, mo
 
     settings = {**SHORT, "num_warmup": 0, "num_samples": 10, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr("drbart._run.run.named_arrays", other_layout)
+        patch.setattr("drbart._run.tracker.named_arrays", other_layout)
         MODEL.fit(data, **settings)
     with pytest.raises(db.InputError, match=f"another version of drbart.*{change}"):
         MODEL.fit(data, **settings)

@@ -178,14 +178,15 @@ def test_tight_priors_on_scales_hold_and_arviz_can_check_them(data):
 
 def test_arviz_compares_priors_with_posteriors_and_checks_their_power(fit):
     idata = fit.idata
-    assert set(idata.prior) == set(idata.log_prior) == {"bandwidth", "leaf_scale", "tilt_scale"}
+    scales = {"bandwidth", "leaf_scale", "location_soft_leaf_scale", "tilt_scale"}
+    assert set(idata.prior) == set(idata.log_prior) == scales
     problem = fit._posterior.sampler.problem
     variance = stats.invgamma(1.5, scale=1.5 * (0.5 * problem.schema.residual_spread) ** 2)
     bandwidth = idata.posterior["bandwidth"]
     expected = variance.logpdf(bandwidth**2) + np.log(2 * bandwidth)
     np.testing.assert_allclose(idata.log_prior["bandwidth"], expected, rtol=1e-4, atol=1e-4)
     assert stats.kstest(idata.prior["bandwidth"].values.ravel() ** 2, variance.cdf).pvalue > 1e-3
-    leaf_scale = stats.halfcauchy(scale=problem.schema.spread / 40)
+    leaf_scale = stats.halfcauchy(scale=problem.schema.spread / (4 * 60**0.5))
     expected = leaf_scale.logpdf(idata.posterior["leaf_scale"])
     np.testing.assert_allclose(idata.log_prior["leaf_scale"], expected, rtol=1e-6)
     plt.switch_backend("Agg")

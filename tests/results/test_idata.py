@@ -50,7 +50,7 @@ def test_sample_stats(fit):
 
 
 def test_arviz_works_on_it_directly(fit, data):
-    assert len(az.summary(fit.idata)) == 21 + 6
+    assert len(az.summary(fit.idata)) == 21 + 8
     assert float(az.rhat(fit.idata)["conditional_quantile"].min()) < 1.1
     assert float(az.ess(fit.idata)["conditional_quantile"].max()) > 20
     loo = az.loo(fit.idata)

@@ -29,7 +29,7 @@ def large(fit, monkeypatch):
 
 def test_nothing_is_computed_to_summarise_save_or_load(large, fit, tmp_path):
     large, sizes = large
-    assert len(az.summary(large.idata)) == 27
+    assert len(az.summary(large.idata)) == 29
     large.save(tmp_path / "fit.nc")
     loaded = db.load(tmp_path / "fit.nc").idata.log_likelihood["y"]
     assert repr(loaded)

@@ -8,6 +8,7 @@ import drbart as db
 from drbart._distributions import blocks
 from drbart._trees.heap import unpack
 from tests.conftest import SHORT
+from tests.sampler import toy
 from tests.trees import plain
 
 NEW = pd.DataFrame({"x": [0.1, 0.5, 0.8]}, index=["a", "b", "c"])
@@ -19,13 +20,27 @@ def prediction(fit):
     return fit.predict(NEW)
 
 
+def each_location_tree(draw, bins, schema):
+    """The hard trees and then the soft ones: their splits' columns, and their values at `bins`."""
+    hard, soft = (
+        [np.asarray(a) for a in unpack(draw.forests[name], trees, 6)]
+        for name, trees in (("location", 60), ("location_soft", 30))
+    )
+    ordered = np.array([[0, 31], schema.binning.ordered[0]])
+    softness = draw.parameters["location_soft_softness"][..., None]
+    values = [plain.evaluate([a[[tree]] for a in hard], bins) for tree in range(60)]
+    values += list(toy.soft_values(*toy.trees_of(soft), bins, softness, ordered))
+    return np.vstack([hard[0], soft[0]]), np.array(values)
+
+
 def test_a_draws_density_is_the_mixture_that_its_trees_define(data):
     fit = db.DRBART(response="y", scale=db.Forest(min_bandwidth=0.2)).fit(data, **SHORT)
     draw, schema = fit._posterior.chains.draws[1][7], fit._posterior.sampler.problem.schema
     bins = np.stack([np.arange(32), np.full(32, np.sum(schema.binning.cuts[0] < 0.5))])
-    f, v, t = (
+    f = each_location_tree(draw, bins, schema)[1].sum(0)
+    v, t = (
         plain.evaluate([np.asarray(a) for a in unpack(draw.forests[role], trees, 6)], bins)
-        for role, trees in (("location", 100), ("scale", 30), ("tilt", 20))
+        for role, trees in (("scale", 30), ("tilt", 20))
     )
     variance = schema.spread**2 * draw.parameters["base_variance"] * np.exp(v) + 0.2**2
     normals = stats.norm(schema.centre + schema.spread * f, np.sqrt(variance))
@@ -43,10 +58,10 @@ def test_the_location_is_the_sum_of_its_three_parts(fit):
     )
     ends = np.exp(draw.parameters["log_widths"]).cumsum()
     bins = np.stack([ends.searchsorted(u), np.full(3, np.sum(schema.binning.cuts[0] < 0.5))])
-    heaps = [np.asarray(a) for a in unpack(draw.forests["location"], 100, 6)]
-    on_u, on_x = ((heaps[0] == column).any(1) for column in (0, 1))
+    columns, values = each_location_tree(draw, bins, schema)
+    on_u, on_x = ((columns == column).any(1) for column in (0, 1))
     for name, trees in ("f_x", ~on_u), ("f_xu", on_u & on_x), ("f_u", on_u & ~on_x):
-        expected = schema.spread * plain.evaluate([a[trees] for a in heaps], bins)
+        expected = schema.spread * values[trees].sum(0)
         found = parts[name].isel(row=1, missing_dims="ignore") - schema.centre * (name == "f_x")
         np.testing.assert_allclose(found, expected, atol=1e-5)
 

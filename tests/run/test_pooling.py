@@ -50,14 +50,16 @@ class Stuck(Sampler):
             noise = np.random.default_rng([*key, sweep]).normal(size=POINTS)
             return state["offset"] + noise + max(self.drift_until - sweep, 0) / 200
 
-        keys = np.asarray(random.key_data(keys)).tolist()
+        keys = [random.key_data(key).tolist() for key in keys]
         first = schedule.start + schedule.skip
         kept = first + schedule.thinning * np.arange(1, schedule.draws + 1)
         done = schedule.start
         for sweeps in np.array_split(kept, min(2, len(kept))) if len(kept) else ():
             if self.rounds_left is not None and not (self.rounds_left and self.rounds_left.pop()):
                 raise KeyboardInterrupt
-            draws = [[draw(*chain, own) for own in sweeps] for chain in zip(keys, states, strict=True)]
+            draws = [
+                [draw(*chain, own) for own in sweeps] for chain in zip(keys, states, strict=True)
+            ]
             yield Round(int(sweeps[-1]) - done, draws, lambda: states)
             done = int(sweeps[-1])
 
@@ -101,13 +103,15 @@ def test_chains_that_mix_stay_four():
 def test_chains_are_added_until_the_error_between_them_is_a_tenth_of_the_spread():
     done, found, (warning,) = run(Stuck(0.5))
     draws = np.array(done.chains.draws)
-    assert found.status == "pooled" and found.rhat > 1.1
+    assert found.status == "pooled"
+    assert found.rhat > 1.1
     # The truth is zero. The error of a mean of n chains is 0.5/√n, and the spread is √1.25.
     assert 20 <= done.shape[0] <= 60
     assert np.sqrt(np.mean(draws.mean((0, 1)) ** 2)) < 0.11 * np.sqrt(1.25)
     assert len(np.unique(draws[:, -1, 0])) == done.shape[0], "each chain has its own seed"
     assert 1000 <= done.shape[0] * done.shape[1] <= 2000
-    assert "not the exact posterior" in warning and "converged" not in warning
+    assert "not the exact posterior" in warning
+    assert "converged" not in warning
 
 
 @pytest.mark.parametrize("given", [{"chains": 4}, {"samples": 2000}])
@@ -120,7 +124,8 @@ def test_no_chain_is_added_once_the_user_gives_a_number(given):
 
 def test_a_pool_that_runs_out_of_budget_is_unsettled_and_extend_widens_it():
     done, found, (warning,) = run(Stuck(3, budget=20_000))
-    assert found.status == "unsettled" and "fit.extend()" in warning
+    assert found.status == "unsettled"
+    assert "fit.extend()" in warning
     assert done.shape[0] * done.chains.sweeps <= 20_000 + 4 * 1000
     with pytest.warns(db.ConvergenceWarning):
         first, again = done.extend(None, False), done.extend(None, False)
@@ -156,5 +161,6 @@ def test_a_pool_is_judged_in_widths_of_the_band_and_fails_on_what_never_moves():
     )
     late = Pool.of([draws, draws + 0.6 * (np.arange(4000) >= 2000)[:, None]])
     assert late.drift == pytest.approx(0.6 / width, abs=0.015)
-    assert late.drifts and not late.stable
+    assert late.drifts
+    assert not late.stable
     assert not Pool.of([draws, np.ones_like(draws)]).stable

@@ -92,13 +92,14 @@ def test_a_sum_prints_each_term_and_its_prior():
 def test_a_forest_leaves_out_the_columns_of_its_own_sum_and_the_scale_sees_them():
     problem = posed(location=db.Forest() + db.Linear("year") + db.Offset("base"))
     expected = {"location": {"x"}, "scale": {"x", "year", "base"}, "tilt": {"x", "base"}}
-    assert seen(problem) == expected
+    assert seen(problem) == expected | {"location_soft": {"x"}}
     assert problem.training.extrapolated == {"year", "base"}
 
     location = db.Forest(covariates=["year"]) + db.Linear("year") + db.Forest()
     problem = posed(covariates=["x"], location=location, scale=db.Forest() + db.Linear("x"))
     assert problem.structure.model.covariates == ("x", "year")
     expected = {"location": {"year"}, "location_2": {"x"}, "scale": {"year"}, "tilt": {"year"}}
+    expected |= {"location_soft": {"year"}, "location_2_soft": {"x"}}
     assert (seen(problem), problem.training.extrapolated) == (expected, set())
 
 
@@ -296,3 +297,33 @@ def test_a_row_that_is_wider_than_any_in_training_keeps_its_tail():
     spreads = np.array([1, 1.01, 2, 5])
     in_spreads = reach.limit(landmarks(spreads)) / spreads
     np.testing.assert_allclose(in_spreads, in_spreads[0], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "hard", "soft"),
+    [
+        ({}, 60, 30),
+        ({"location": db.Forest(soft_trees=7)}, 60, 7),
+        ({"location": db.Forest(trees=9, soft_trees=7), "preset": "paper"}, 9, 7),
+        ({"location": db.Forest(soft_trees=0)}, 100, None),
+        ({"location": db.Forest(trees=9)}, 9, None),
+        ({"location": db.Forest(leaf_scale=0.1)}, 100, None),
+        ({"preset": "paper"}, 250, None),
+    ],
+)
+def test_soft_trees_join_a_forest_unless_the_user_chose_its_trees(settings, hard, soft):
+    trees = {own.name: own.trees for own in posed(**settings).kernels if own.reads_bins}
+    assert (trees["location"], trees.get("location_soft")) == (hard, soft)
+
+
+@pytest.mark.parametrize(
+    "declare",
+    [
+        lambda: db.Forest(soft=True, soft_trees=5),
+        lambda: db.Forest(monotone={"x": "increasing"}, soft_trees=5),
+        lambda: db.DRBART(response="y", scale=db.Forest(soft_trees=5)),
+    ],
+)
+def test_soft_trees_are_refused_where_they_cannot_be_added(declare):
+    with pytest.raises(db.InputError, match="set soft=True|cannot be soft"):
+        declare()

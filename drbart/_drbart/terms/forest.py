@@ -44,8 +44,8 @@ class Forest(Term):
 
     Attributes:
         trees: How many trees. If this is given, there are no `soft_trees` unless they are too.
-        soft_trees: Location only. How many soft trees are added to the hard ones. The two kinds
-            share their other settings, and each learns the scale of its own leaves.
+        soft_trees: Location only. How many soft trees are added to the hard ones; 0 for none. The
+            two kinds share their other settings, and each learns the scale of its own leaves.
         latent: Whether trees may split on the latent u, which is what shapes the density.
             A tilt never does.
         covariates: The covariates that trees may split on; None for all of the model's, except
@@ -61,8 +61,9 @@ class Forest(Term):
         depth_penalty: At depth d that probability is divided by (1 + d) to this power (β).
         min_leaf_rows: The least expected number of rows in a leaf.
         sparse: Whether to learn how often each variable is split on, under a Dirichlet prior.
-        soft: Location only. Whether a split shares each row between its sides by a logistic gate,
-            which makes the forest smooth. Categories and missing values still split hard.
+        soft: Location only. Whether all the trees are soft. Their splits share each row between
+            the sides by a logistic gate, which makes the forest smooth. Categories and missing
+            values still split hard.
         softness: With `soft` or `soft_trees`. The prior mean of each tree's bandwidths, as a
             fraction of a variable's ranks.
         shrinkage: Location and tilt (k). The location's prior standard deviation is the
