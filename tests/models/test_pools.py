@@ -9,6 +9,7 @@ from scipy import stats
 import drbart as db
 from drbart._data.training import read_training
 from drbart._drbart import sampler
+from drbart._report.verdicts import on_convergence
 from drbart._run.sampler import Lengths
 
 MODEL, LEVELS = db.DRBART(response="y"), [0.05, 0.5, 0.95]
@@ -27,9 +28,10 @@ TABLE, (NEW, TRUTH) = quiet(200, 0)[0], quiet(100, 1)
 
 
 def short_fit(budget, seed=0, **settings):
-    with pytest.MonkeyPatch.context() as patch, pytest.warns(db.ConvergenceWarning) as caught:
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sampler, "_LENGTHS", Lengths(500, 500, 1000, budget))
-        fit = MODEL.fit(TABLE, seed=seed, progress=False, **settings)
+        with pytest.warns(db.ConvergenceWarning) as caught:
+            fit = MODEL.fit(TABLE, seed=seed, progress=False, **settings)
     return fit, str(caught[-1].message)
 
 
@@ -43,7 +45,7 @@ def fewer():
     return short_fit(6000, seed=1)[0]
 
 
-def test_a_pool_is_called_a_pool_and_arviz_sees_its_real_chains(pooled, tmp_path):
+def test_a_pool_is_called_a_pool_and_arviz_sees_its_real_chains(pooled):
     fit, warning = pooled
     assert fit.diagnose().status == "pooled"
     assert "not the exact posterior" in warning
@@ -53,8 +55,7 @@ def test_a_pool_is_called_a_pool_and_arviz_sees_its_real_chains(pooled, tmp_path
     assert chains > 8
     assert rhat > 1.05
     assert f"R-hat is up to {rhat:.3f}" in " ".join(str(fit.diagnose()).split())
-    db.report(fit, tmp_path / "report.html")
-    assert "their pool is stable" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "their pool is stable" in on_convergence(fit).headline
 
 
 def test_the_bands_of_a_pool_hold_the_truth(pooled):

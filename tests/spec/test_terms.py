@@ -325,5 +325,5 @@ def test_soft_trees_join_a_forest_unless_the_user_chose_its_trees(settings, hard
     ],
 )
 def test_soft_trees_are_refused_where_they_cannot_be_added(declare):
-    with pytest.raises(db.InputError, match="set soft=True|cannot be soft"):
+    with pytest.raises(db.InputError, match=r"set soft=True|cannot be soft"):
         declare()
