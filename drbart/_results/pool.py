@@ -42,8 +42,12 @@ class Pool(NamedTuple):
         return cls(*np.max(each, 0).tolist())
 
     @property
+    def gap(self) -> float:
+        return max(self.halves, self.drift)
+
+    @property
     def stable(self) -> bool:
-        return max(self.halves, self.drift) <= MAX_GAP
+        return self.gap <= MAX_GAP
 
     @property
     def drifts(self) -> bool:

@@ -1,13 +1,13 @@
 """How long chains run and how many there are: the stages of a run, and the warnings at its end."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from drbart._errors import InputError, whole_number
 from drbart._results.diagnosis import of_the_pool, pooled_warning
 from drbart._results.mixing import MAX_RHAT, MIN_ESS, Mixing
-from drbart._results.pool import FIRST_CHAINS, MAX_ERROR
+from drbart._results.pool import FIRST_CHAINS, MAX_ERROR, MAX_GAP
 from drbart._run.sampler import Lengths
 
 MOST_SWEEPS, MOST_CHAINS = 10**9, 1024
@@ -19,12 +19,15 @@ _FEWEST_EACH = 8
 _GROWTH, _LEAST_GROWTH = 1.3, 1.1
 _WARMUP_SHARE = 0.25
 
-_FIRST_LOOK = 1500
+_FIRST_LOOK = 1000
 """A run that may pool is first judged this long after its warm-up, since every further chain must
 be as long as the first ones."""
 
 _MOST_WIDENING = 3
 """The most that one stage multiplies the number of chains by. A few chains judge it roughly."""
+
+_OVERRUN = 1.5
+"""A pool that misses being stable by less than this factor may spend this many times its budget."""
 
 
 class Stage(NamedTuple):
@@ -58,16 +61,25 @@ class Plan:
 
     def after(self, now: Stage, found: Mixing) -> Stage | None:
         """The next stage, or None if the run should stop."""
+        stage, pool = self._within_budget(now, found), found.pool
+        if stage is None and pool is not None and MAX_GAP < pool.gap <= _OVERRUN * MAX_GAP:
+            lengths = self.lengths._replace(budget=round(_OVERRUN * self.lengths.budget))
+            return replace(self, lengths=lengths)._within_budget(now, found)
+        return stage
+
+    def _within_budget(self, now: Stage, found: Mixing) -> Stage | None:
         if found.converged:
             return None
         if self._could_converge(now, found):
             return self.longer(now)
         if not self.may_pool or (pool := found.pool) is None:
             return None
-        if pool.stable and pool.error <= MAX_ERROR:
+        # A run would stop on an estimate that is low by chance, so one standard error is added.
+        error = pool.error * (1 + 1 / math.sqrt(2 * (now.chains - 1)))
+        if pool.stable and error <= MAX_ERROR:
             return None
         # More chains cannot mend a drift, and longer ones are the last resort for anything else.
-        wider = None if pool.drifts else self._wider(now, pool.error)
+        wider = None if pool.drifts else self._wider(now, error)
         worth_it = _LEAST_GROWTH * now.end <= self._cap(now.chains)
         return wider or (self.longer(now) if worth_it and self._has_room(now) else None)
 

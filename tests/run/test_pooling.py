@@ -14,6 +14,7 @@ from drbart._results import mixing
 from drbart._results.pool import Pool
 from drbart._run.run import Run, Settings
 from drbart._run.sampler import Lengths, Round, Sampler
+from drbart._run.stopping import Plan, Stage
 
 POINTS = 30
 
@@ -131,6 +132,22 @@ def test_a_pool_that_runs_out_of_budget_is_unsettled_and_extend_widens_it():
         first, again = done.extend(None, False), done.extend(None, False)
     assert first.shape[0] > done.shape[0]
     np.testing.assert_array_equal(first.chains.draws, again.chains.draws)
+
+
+def test_a_pool_that_is_nearly_stable_overruns_its_budget_and_no_other_does():
+    start, now = Stage(4, 0, 1, 0), Stage(72, 2000, 64, 15)
+    plan = Plan(start, Lengths(1000, 4000, 80_000, 140_000), may_pool=True)
+
+    def after(halves, drift):
+        found = mixing.Mixing(2.0, 80, "q", 30, 30, "quantiles", 72, Pool(0.15, halves, drift))
+        return plan.after(now, found)
+
+    assert after(0.09, 0.05) is None
+    assert after(0.2, 0.05) is None
+    wider, longer = after(0.12, 0.05), after(0.05, 0.12)
+    assert wider.chains > now.chains == longer.chains
+    assert longer.end > now.end == wider.end
+    assert all(own.chains * own.end <= 1.5 * 140_000 + 4 * 1000 for own in (wider, longer))
 
 
 def test_a_drift_that_all_chains_share_is_outrun_before_the_pool_is_trusted():
