@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from common import log_density, mean_and_error, note, print_header, print_row
+from common import fixed_length, log_density, mean_and_error, note, print_header, print_row
 from default_fit import default_fit
 from scipy import stats
 
@@ -80,9 +80,9 @@ TRUTHS = {
 }
 
 
-def measure(truth, seed):
+def measure(truth, seed, settings):
     """How the fit ended, and its seconds, divergence and coverage."""
-    fit, ends, seconds = default_fit(truth.sample(truth.rows, seed), seed)
+    fit, ends, seconds = default_fit(truth.sample(truth.rows, seed), seed, **settings)
     fresh = truth.sample(4000, 10_000 + seed)
     divergence = np.mean(truth.log_density(fresh) - log_density(fit, fresh, draws=400))
     lower, upper = (
@@ -96,13 +96,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--truths", nargs="+", default=list(TRUTHS), choices=TRUTHS)
     parser.add_argument("--data-sets", type=int, default=3)
+    parser.add_argument("--sweeps", type=int, help="four chains of this length")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     print_header("truth", "ends", "CPU seconds", "KL divergence", "95% bands cover")
     for name in options.truths:
         results = []
         for seed in range(options.data_sets):
-            results.append(measure(TRUTHS[name], seed))
+            results.append(measure(TRUTHS[name], seed, fixed_length(options.sweeps)))
             note(f"{name} {seed}: {results[-1][0]} {np.round(results[-1][1:], 3)}")
         ends, seconds, *rest = zip(*results, strict=True)
         print_row(name, ", ".join(ends), f"{np.mean(seconds):.0f}", *map(mean_and_error, rest))

@@ -50,13 +50,14 @@ def test_quantiles_are_recovered(soft):
     assert np.abs((found - noise.ppf(levels)) / error).max() < toy.Z_LIMIT
 
 
-def test_a_draw_is_smooth_in_a_number_where_a_hard_one_has_steps(soft, fit):
+def test_a_draw_is_smooth_in_a_number_where_a_hard_one_has_steps(soft, table):
     def share_of_flat_steps(own, **others):
         median = own.predict({"x": np.linspace(0.1, 0.6, 60), **others}, draws=20).quantile(0.5)
         return np.mean(np.diff(median) == 0)
 
     assert share_of_flat_steps(soft, ward="a") < 0.02
-    assert share_of_flat_steps(fit) > 0.1
+    hard = soft.model.model_copy(update={"location": db.Forest(soft_trees=0)}).fit(table, **SHORT)
+    assert share_of_flat_steps(hard, ward="a") > 0.1
 
 
 def test_gaps_and_levels_lie_on_no_scale(soft):

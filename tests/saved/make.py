@@ -18,6 +18,7 @@ FEW = {"trees": 5, "max_depth": 3}
 SMALL = {role: db.Forest(**FEW) for role in ("location", "scale", "tilt")}
 MODELS = {
     "default": db.DRBART(**PLAIN),
+    "mixed": db.DRBART(**PLAIN | SMALL | {"location": db.Forest(soft_trees=4, **FEW)}),
     "paper": db.DRBART(**PLAIN, preset="paper", location=db.Forest(**FEW), scale=db.Constant()),
     "everything": db.DRBART(
         response="days",
