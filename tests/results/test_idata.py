@@ -42,9 +42,15 @@ def test_the_posterior_predictive_is_rounded_as_the_response_is():
 
 def test_sample_stats(fit):
     group = fit.idata.sample_stats
-    rates = group["location_acceptance_rate"].mean(("chain", "draw"))
-    assert rates.move.values.tolist() == ["grow", "prune", "change", "nudge"]
-    assert 0.02 < rates.min() < rates.max() < 0.9
+    hard, soft = (
+        group[f"{name}_acceptance_rate"].mean(("chain", "draw"))
+        for name in ("location", "location_soft")
+    )
+    assert hard.move.values.tolist() == ["grow", "prune", "change", "nudge"]
+    assert 0.02 < soft.min() < soft.max() < 0.9
+    # This truth is smooth, so the hard trees carry little of it and the data seldom hold them back.
+    assert (soft < hard).all()
+    assert hard.max() < 1
     assert 1.5 < group["scale_leaves"].mean() < 4
     assert 0.3 < group["latent_moved"].mean() < 1
 
