@@ -40,7 +40,9 @@ def backfit_soft(
     move_key, leaf_key, softness_key = random.split(key, 3)
     moves = once(propose, move_key, forest, prior, rows.grid)
     noise = LocationLeaves(forest.leaf_precision).noise(leaf_key, heaps.trees)
-    weight: Float[Array, "row"] = once(jnp.where, rows.live, fitted.precision, 0)
+    weight = once(
+        lambda live, precision: jnp.where(live, precision, 0), rows.live, fitted.precision
+    )
 
     def update(residual: Float[Array, "row"], index: Array) -> tuple[Array, Any]:
         tree, move = Tree.of(heaps, gates, index), moves.of_tree(index)

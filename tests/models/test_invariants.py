@@ -5,9 +5,21 @@ import pytest
 
 import drbart as db
 from drbart._trees.heap import NO_SPLIT
+from tests.sampler import toy
 from tests.trees import plain
 
 pytestmark = pytest.mark.slow
+
+
+def residual_of(state):
+    """From the hard trees and any soft ones, in plain Python."""
+    bins = np.asarray(state.by_row.bins)
+    residual = state.by_row.response - plain.evaluate(state.terms["location"].heaps, bins)
+    if (soft := state.terms.get("location_soft")) is not None:
+        softness, ordered = map(np.asarray, soft.gates)
+        each = toy.soft_values(*toy.trees_of(soft.heaps), bins, softness[..., None], ordered)
+        residual = residual - each.sum(0)
+    return residual
 
 
 @pytest.mark.parametrize("preset", ["adaptive", "paper"])
@@ -33,9 +45,7 @@ def test_invariants(preset):
                 ends = np.take_along_axis(grid.below, region + np.array([0, 1]), 1)
                 assert len(table) * np.diff(ends).prod() > 4.999
 
-    residual = state.by_row.response - plain.evaluate(
-        state.terms["location"].heaps, state.by_row.bins
-    )
+    residual = residual_of(state)
     weight = (
         np.exp(-plain.evaluate(state.terms["scale"].heaps, state.by_row.bins))
         / state.terms["base_variance"]
@@ -54,9 +64,6 @@ def test_rows_and_trees_agree_on_every_decision_even_with_huge_weights():
     for _ in range(100):
         fit = fit.extend(32, progress=False)
         for state in fit._posterior.chains.states:
-            residual = state.by_row.response - plain.evaluate(
-                state.terms["location"].heaps, state.by_row.bins
-            )
             np.testing.assert_allclose(
-                state.by_row.fitted.residual[:250], residual[:250], atol=1e-4
+                state.by_row.fitted.residual[:250], residual_of(state)[:250], atol=1e-4
             )
