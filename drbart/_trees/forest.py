@@ -25,6 +25,8 @@ class ForestPrior(NamedTuple):
     learned, this is the median of its prior."""
     softness: Scalar | None = None
     """The prior mean of a soft tree's bandwidths."""
+    min_concentration: Scalar | None = None
+    """Where the prior on `Ensemble.concentration` is cut off from below."""
 
 
 class Ensemble(NamedTuple):

@@ -23,6 +23,10 @@ MAX_CONCENTRATION = 100
 """The greatest concentration for each usable column. Beyond it, the split probabilities are as
 good as uniform."""
 
+MIN_MIXED_CONCENTRATION = 2
+"""The least concentration where hard and soft trees share a signal. Below it, one kind can give all
+its splits to one column and leave the rest to the other, and a chain keeps whichever it chose."""
+
 SPARSITY = "    split variable ~ s,  s ~ Dirichlet(α/p, ..., α/p),  α/(α + p) ~ Beta(½, 1)"
 """The printed form of the prior that `sparsity` samples."""
 
@@ -122,7 +126,8 @@ def sparsity(
     usable = jnp.stack([prior.usable for prior in priors])
     columns = usable.sum(1, dtype=before.dtype)
     uniform = open_uniform(key, (len(forests), 2), before.dtype)
-    after = jax.vmap(_step_concentration)(uniform, before, splits, columns)
+    least = [0 if own.min_concentration is None else own.min_concentration for own in priors]
+    after = jax.vmap(_step_concentration)(uniform, before, splits, columns, jnp.array(least))
 
     def apply(old: list[Ensemble], log_variates: Float[Array, "forest column"]) -> list[Ensemble]:
         probability = softmax(jnp.where(usable, log_variates, -jnp.inf))
@@ -135,7 +140,11 @@ def sparsity(
 
 
 def _step_concentration(
-    uniform: Float[Array, "2"], current: Scalar, splits: Float[Array, "column"], columns: Scalar
+    uniform: Float[Array, "2"],
+    current: Scalar,
+    splits: Float[Array, "column"],
+    columns: Scalar,
+    least: Scalar,
 ) -> Scalar:
     """A random walk on the concentration's log, with the split probabilities integrated out."""
     both = current * jnp.exp(jnp.stack([0, 2 * normal_from(uniform[0])]))
@@ -146,5 +155,6 @@ def _step_concentration(
     evidence = ends - jnp.sum(splits > 0, dtype=start.dtype) * start + whole[0] - whole[1]
     # A priori, concentration / (concentration + columns) is Beta(1/2, 1).
     old, new = evidence + jnp.log(both) / 2 - 3 / 2 * jnp.log(both + columns)
-    accepted = (jnp.log(uniform[1]) < new - old) & (both[1] < MAX_CONCENTRATION * columns)
+    allowed = (least <= both[1]) & (both[1] < MAX_CONCENTRATION * columns)
+    accepted = (jnp.log(uniform[1]) < new - old) & allowed
     return jnp.where(accepted, both[1], current)

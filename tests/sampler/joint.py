@@ -211,6 +211,7 @@ def draw_forests(rng, term, draws):
         trees = [draw_trees(rng, prior, probability) for _ in range(TREES)]
         allowed, *nodes = (np.stack(own, 1) for own in zip(*trees, strict=True))
         accepted = allowed.all(1) & (concentration < MAX_CONCENTRATION * columns)
+        accepted &= concentration >= float(prior.min_concentration or 0)
         if term.directions is None:
             return accepted, concentration, probability, *nodes
         scores = rng.normal(size=nodes[0].shape)

@@ -56,6 +56,9 @@ def forests(location=True, scale=True, tilt=False, learned=False, softness=None)
 ADAPTIVE = Toy(forests(tilt=True, learned=True), True, True, True, passes=2)
 CENSORED = ADAPTIVE._replace(coarsening="censored", categories=toy.categories([[1, 2]]))
 SOFT = forests(tilt=True, learned=True, softness=0.2)
+BESIDE_SOFT = ADAPTIVE.terms["location"]._replace(
+    prior=toy.forest_prior(3, 2)._replace(min_concentration=toy.real(2)), stretched=True
+)
 LINEAR = {
     "location_linear": ToyLinear("location", ("Normal", "Normal")),
     "scale_linear": ToyLinear("scale", ("Normal", "HalfNormal")),
@@ -101,9 +104,7 @@ VARIANTS = {
     "counts": Toy(forests(scale=None), True, has_floor=True, coarsening="counts"),
     "soft": Toy(forests(scale=None, softness=0.2)),
     # This one has every kind of term, and sums of a soft and a hard forest.
-    "soft censored": CENSORED._replace(
-        terms=SOFT | LINEAR | {"location_2": ADAPTIVE.terms["location"]._replace(stretched=True)}
-    ),
+    "soft censored": CENSORED._replace(terms=SOFT | LINEAR | {"location_2": BESIDE_SOFT}),
     "sums": Toy(
         forests()
         | LINEAR

@@ -51,6 +51,8 @@ class Slot(NamedTuple):
     """In the sum of an atom, which atom that is, counting from 0."""
     has_soft_trees: bool = False
     """Whether any forest of its sum has them, other than one that multiplies a column."""
+    mixed: bool = False
+    """Whether it is the hard or the soft part of a forest that has both."""
 
     @property
     def stem(self) -> str:

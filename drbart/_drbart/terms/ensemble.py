@@ -39,7 +39,7 @@ from drbart._trees.forest import (
     split_probabilities,
 )
 from drbart._trees.heap import NO_SPLIT, ROOT, Heaps, Nodes
-from drbart._trees.hyper import GammaConditional
+from drbart._trees.hyper import MIN_MIXED_CONCENTRATION, GammaConditional
 from drbart._trees.soft import Gates, gate
 from drbart._trees.soft_backfit import backfit_soft
 from drbart._types import Key, Scalar
@@ -195,6 +195,7 @@ class BoundForest(BoundTerm["Forest"]):
             min_leaf_rows=layout.as_real(least),
             leaf_precision=layout.as_real(self._leaf_precision(layout)),
             softness=layout.as_real(filled(forest.softness)) if forest.soft else None,
+            min_concentration=layout.as_real(MIN_MIXED_CONCENTRATION * self.slot.mixed),
         )
         sparse = bool(forest.sparse and usable.any())
         own = ScalePrior.of(given, self._unit(layout), layout) if isinstance(given, Prior) else None

@@ -28,7 +28,7 @@ from drbart._drbart.terms.treatment import BoundTreatment, describe_constant
 from drbart._errors import InputError
 from drbart._spec.base import Columns, Count, Moderate, Number, Softness, filled
 from drbart._spec.priors import Prior, ScaleSetting
-from drbart._trees.hyper import SPARSITY
+from drbart._trees.hyper import MIN_MIXED_CONCENTRATION, SPARSITY
 from drbart._trees.soft import describe_gates
 
 _SYMBOLS = {"location": "f", "scale": "v", "tilt": "t", "atom": "h"}
@@ -212,6 +212,7 @@ class Forest(Term):
     def _parts(self, slot: Slot) -> list[Slotted]:
         if not self.soft_trees:
             return [Slotted(self, slot)]
+        slot = slot._replace(mixed=True)
         hard = self._replace(soft_trees=None, softness=None)
         soft = self._replace(soft_trees=None, soft=True, trees=self.soft_trees)
         return [Slotted(hard, slot), Slotted(soft, slot._replace(name=f"{slot.name}_soft"))]
@@ -241,8 +242,9 @@ class Forest(Term):
             left_out = ", ".join(name for name in slot.taken if name not in monotone)
             which = left_out and f", x without ({left_out})"
         (leaves, setting), trees = self._leaf_prior(slot), filled(self.trees)
-        count, kinds = str(trees), f"{trees} {'soft ' * self.soft}trees"
+        count, kinds, sparsity = str(trees), f"{trees} {'soft ' * self.soft}trees", SPARSITY
         if self.soft_trees:
+            sparsity += f",  α ≥ {MIN_MIXED_CONCENTRATION}"
             count, kinds = "m", f"{trees} hard and {self.soft_trees} soft trees"
         scale = leaves.describe(setting, count, wording.range)
         if self.leaf_scale is not None:
@@ -255,7 +257,7 @@ class Forest(Term):
             *(f"    {direction} in {name}" for name, direction in monotone.items()),
             f"    P(split at depth d) = {self.split_probability:g}·(1 + d)^-{self.depth_penalty:g},"
             f"  depth ≤ {self.max_depth},  at least {self.min_leaf_rows} rows a leaf",
-            *[SPARSITY] * bool(self.sparse),
+            *[sparsity] * bool(self.sparse),
             *([describe_gates(self.softness)] if self.softness else []),
             f"    {scale}",
         ]
