@@ -28,7 +28,7 @@ def decay(x):
 
 def sampled(model, data, **settings):
     kernel = DRBARTGibbs(decay, model.sampler(data), dense_mass=True)
-    mcmc = MCMC(kernel, num_warmup=400, num_samples=1000, thinning=2, num_chains=2, **settings)
+    mcmc = MCMC(kernel, num_warmup=1000, num_samples=5000, thinning=10, num_chains=2, **settings)
     mcmc.run(jax.random.PRNGKey(0), data["x"])
     return kernel, mcmc, kernel.to_fit(mcmc)
 
