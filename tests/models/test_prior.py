@@ -15,7 +15,8 @@ def test_the_prior_predictive_has_the_scales_that_the_model_states(data):
     low, high = np.sort(data.y)[[2, -3]]
     standard = (prior.mean().values.ravel() - (low + high) / 2) / ((high - low) / 4)
     rng = np.random.default_rng(0)
-    reference = rng.standard_cauchy(100_000) * rng.standard_normal(100_000)
+    # The hard and the soft trees each have a scale of their own.
+    reference = (rng.standard_cauchy((2, 100_000)) * rng.standard_normal((2, 100_000))).sum(0)
     assert stats.ks_2samp(standard, reference).pvalue > 1e-4
     variance = prior.std().values.ravel() ** 2
     assert stats.kstest(variance, stats.invgamma(5 / 2, scale=5 * 4 / 2).cdf).pvalue > 1e-4

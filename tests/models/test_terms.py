@@ -162,7 +162,8 @@ def test_every_term_at_once_recovers_a_censored_lognormal():
     fresh, truth = everything(2000, 1)
     found = fit.score(fresh.assign(limit=np.nan)).log_density
     assert np.mean(truth.logpdf(fresh.y) - found) < 0.02
-    pooled = fit.predict(fresh[:200], draws=100).pooled().mean()
+    with pytest.warns(db.DataWarning, match="beyond the last follow-up"):
+        pooled = fit.predict(fresh[:200], draws=100).pooled().mean()
     np.testing.assert_allclose(np.median(pooled / truth.mean()[:200]), 1, atol=0.05)
 
 

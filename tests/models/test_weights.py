@@ -103,7 +103,9 @@ def test_zeros_that_were_sampled_at_a_fifth_of_the_rate_get_their_share():
     table = pd.DataFrame({"x": x, "y": rng.poisson(np.exp(0.8 * x))})
     table = table.assign(w=np.where(table.y == 0, 5, 1))
     table = table[rng.random(len(table)) < 1 / table.w]
-    pred = MODEL.fit(table, **RUN).predict(table[::10], draws=64).average(table.w[::10]).pooled()
+    with pytest.warns(db.DataWarning, match="looks like counts"):
+        fit = MODEL.fit(table, **RUN)
+    pred = fit.predict(table[::10], draws=64).average(table.w[::10]).pooled()
     shares = [np.average(table.y <= count, weights=table.w) for count in (0, 1)]
     np.testing.assert_allclose(pred.cdf([0.5, 1.5]), shares, atol=0.025)
 
