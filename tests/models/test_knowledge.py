@@ -112,7 +112,7 @@ def test_a_treatment_that_shifts_and_widens_the_response(tmp_path):
     assert effects.std(("chain", "draw")).max() < 0.5
     assert (effects != 0).all()
     parts = fit.decompose(rows.assign(treated=1))
-    assert np.isfinite(parts.to_array()).all()
+    assert np.isfinite(parts.to_dataarray()).all()
     assert survives_saving(fit, table, tmp_path)
 
 

@@ -219,7 +219,7 @@ def weight_data(
     bins = weight_bins(pilot, training.covariates[None, used], rows)[0]
     bins[LATENT, :count], bins[-1, :count] = cells
     layout, weights = problem.layout, training.weights[used] / training.weights[used].mean()
-    last_bin = np.append(layout.last_bin, cell_count - 1)
+    last_bin = np.append(layout.last_bin, [cell_count - 1])
     last_bin[LATENT] = cell_count - 1
     below = shares_below(bins[:, :count], max(layout.most_bins, CELLS), {})
     grid = Grid(layout.as_real(count), layout.as_real(below), constant(last_bin, np.int32))
