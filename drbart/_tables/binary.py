@@ -87,6 +87,9 @@ _NO_VALUE = re.compile(
 )
 """A cell with an error other than #N/A, or with a formula that was never worked out."""
 
+_MERGED_DOWN = re.compile(rb':number-rows-spanned="(?!1")')
+"""A cell of an OpenDocument sheet that covers several rows."""
+
 
 def read_excel(content: bytes, path: PathLike) -> Source:
     """The cells of the first visible sheet with a table, in an Excel or OpenDocument workbook."""
@@ -94,13 +97,17 @@ def read_excel(content: bytes, path: PathLike) -> Source:
     with _reading(path, "Excel"):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         shown = calamine.SheetVisibleEnum.Visible
-        sheets = [
-            book.get_sheet_by_name(s.name) for s in book.sheets_metadata if s.visible == shown
-        ]
+        open_document = _open_document(content)
+        # From version 0.12 the reader must be asked for merged cells, which it finds only in Excel.
+        must_ask = hasattr(calamine, "MergedCellsNotSupported")
+        options = {"load_merged_cells": not open_document} if must_ask else {}
+        visible = (s.name for s in book.sheets_metadata if s.visible == shown)
+        sheets = [book.get_sheet_by_name(name, **options) for name in visible]
         sheets = [sheet for sheet in sheets if sheet.height]
         # Prefer a sheet of several columns, since one of a single column is likely to be notes.
         sheet = max(sheets, key=lambda sheet: sheet.width > 1, default=None)
         grid = [] if sheet is None else _grid(sheet)
+        merged = () if sheet is None or open_document else sheet.merged_cell_ranges or ()
         valueless = _first_without_value(content)
     top = find_header([[_text(cell) for cell in row] for row in grid[:TOP]])
     if sheet is None or top is None:
@@ -117,9 +124,15 @@ def read_excel(content: bytes, path: PathLike) -> Source:
             f"{valueless}), which count as missing. Correct them in Excel and save the file again.",
             DataWarning,
         )
+    if _MERGED_DOWN.search(open_document):
+        warn(
+            f"'{path}' has cells that are merged down a column, and all but the top one count as "
+            "missing. For each row to take the value, save the file as .xlsx.",
+            DataWarning,
+        )
     rows = grid[top + 1 :]
     # Cells that are merged down a column all take the value of the top one.
-    for (first, left), (last, right) in sheet.merged_cell_ranges or ():
+    for (first, left), (last, right) in merged:
         if top < first < len(grid) and left == right < len(grid[first]):
             for row in grid[first : last + 1]:
                 row[left] = grid[first][left]
@@ -138,6 +151,14 @@ def _grid(sheet: Any) -> list[list[Any]]:
     if (sheet.end[0] + 1) * (sheet.end[1] + 1) > _MOST_CELLS:
         raise ValueError(f"sheet {sheet.name!r} spans more than {_MOST_CELLS:,} cells")
     return sheet.to_python(skip_empty_area=False)
+
+
+def _open_document(content: bytes) -> bytes:
+    """The XML of an OpenDocument workbook's sheets, which is empty for any other format."""
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return b""
+    archive = zipfile.ZipFile(io.BytesIO(content))
+    return archive.read("content.xml") if "content.xml" in archive.namelist() else b""
 
 
 def _first_without_value(content: bytes) -> str | None:

@@ -339,6 +339,35 @@ def test_a_worksheets_own_types(workbook):
     assert_array_equal([column.values for column in columns], values)
 
 
+def open_document(path, rows, spans=None):
+    """Saves and opens the least file of that format. `spans` gives the rows that a value covers."""
+
+    def cell(value):
+        if value is None:
+            return "<table:table-cell/>"
+        kind, key = ("string", "string-value") if isinstance(value, str) else ("float", "value")
+        span = f'table:number-rows-spanned="{(spans or {}).get(value, 1)}"'
+        return f'<table:table-cell {span} office:value-type="{kind}" office:{key}="{value}"/>'
+
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="S">{body}</table:table>')
+    return open_table(path)
+
+
+def test_an_opendocument_sheet_is_read_like_a_text_file(tmp_path):
+    assert_clean(open_document(tmp_path / "data.ods", ROWS))
+
+
+def test_merged_cells_of_an_opendocument_sheet_draw_a_warning(tmp_path):
+    rows = [["group", "y"], ["a", 0.5], [None, 1.5], ["b", 2.5]]
+    with pytest.warns(DataWarning, match="merged down a column.*xlsx"):
+        sheet = open_document(tmp_path / "data.ods", rows, {"a": 2})
+    assert_array_equal(sheet.read("group").values, [0, NAN, 1])
+
+
 @pytest.mark.parametrize("cell", ["#DIV/0!", "=A2+1"])
 def test_a_cell_without_a_result_is_missing_and_draws_a_warning(workbook, cell):
     assert np.isnan(workbook([["a", "x"], [1, "#N/A"]]).read("x").values).all()
