@@ -100,7 +100,8 @@ def visible_range(response: Response, transform: Transform) -> tuple[float, floa
     """
     if not response.censored.any():
         return -np.inf, np.inf
-    open_below, open_above = np.isinf(response.telling_bounds(transform)) & response.censored
+    bounds = np.stack(response.telling_bounds(transform))
+    open_below, open_above = np.isinf(bounds) & response.censored
     lowest, highest = response.upper.min(), with_strict_lower_bounds(response).lower.max()
     return (
         float(lowest) if _is_hidden(-response.upper, open_below) else -np.inf,

@@ -170,7 +170,7 @@ class ForestSampler(Sampler[State, Draw]):
     def check_finite(self, chains: Chains[State, Draw]) -> None:
         live = self.problem.data.by_row.live
         fitted = (values for state in chains.states for values in state.by_row.fitted)
-        if not all(np.isfinite(values[live]).all() for values in fitted):
+        if not all(np.isfinite(np.asarray(values[live])).all() for values in fitted):
             raise InputError(
                 f"The bandwidth collapsed while sampling {self.training.response_name!r}. This "
                 "happens when many responses are tied or are an exact function of the covariates. "

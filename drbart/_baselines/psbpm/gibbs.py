@@ -161,7 +161,7 @@ def _draw_relevance(
 
     def log_density(log_scale: Float[Array, "covariate"]) -> Float[Array, "covariate"]:
         variance = jnp.exp(2 * log_scale)
-        return (1 - counts) * log_scale - squares / variance / 2 - jnp.log1p(variance / guess**2)
+        return log_scale * (1 - counts) - squares / variance / 2 - jnp.log1p(variance / guess**2)
 
     return jnp.exp(_walk(key, log_density, jnp.log(relevance), jnp.asarray((2 * counts) ** -0.5)))
 

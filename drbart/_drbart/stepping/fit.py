@@ -94,7 +94,7 @@ def offset_fit(
 
 
 def _check_draws(flat: StepState, each: int) -> None:
-    if not np.isfinite(flat.offset).all():
+    if not np.isfinite(np.asarray(flat.offset)).all():
         raise InputError(
             "A step was given an offset that was NaN or infinite, so the draws from there on mean "
             "nothing. Keep the offset finite, and sample again."

@@ -524,8 +524,8 @@ class BoundGroup(BoundTerm[Group]):
         return found
 
     def draw_prior(self, draw: Draw, rng: np.random.Generator, layout: Layout) -> Draw:
-        spreads = [prior.rvs(random_state=rng) for prior in self._restricted(layout)]
-        spreads = np.clip(spreads / self._units(layout), *LIMITS)
+        drawn = np.array([prior.rvs(random_state=rng) for prior in self._restricted(layout)])
+        spreads = np.clip(drawn / self._units(layout), *LIMITS)
         covariance = np.append(np.log(spreads), small.draw_correlations(rng, self._size))
         normals = rng.standard_normal((self._size, len(self.groups)))
         values = small.times(small.factor(list(covariance), self._size, np), list(normals))
