@@ -97,7 +97,7 @@ def read_excel(content: bytes, path: PathLike) -> Source:
     with _reading(path, "Excel"):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         shown = calamine.SheetVisibleEnum.Visible
-        open_document = _open_document(content)
+        open_document = next(_parts(content, "content.xml"), b"")
         # From version 0.12 the reader must be asked for merged cells, which it finds only in Excel.
         must_ask = hasattr(calamine, "MergedCellsNotSupported")
         options = {"load_merged_cells": not open_document} if must_ask else {}
@@ -153,20 +153,16 @@ def _grid(sheet: Any) -> list[list[Any]]:
     return sheet.to_python(skip_empty_area=False)
 
 
-def _open_document(content: bytes) -> bytes:
-    """The XML of an OpenDocument workbook's sheets, which is empty for any other format."""
-    if not zipfile.is_zipfile(io.BytesIO(content)):
-        return b""
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    return archive.read("content.xml") if "content.xml" in archive.namelist() else b""
+def _parts(content: bytes, prefix: str) -> Iterator[bytes]:
+    """The files in a zipped workbook whose names start with `prefix`. An .xls file has none."""
+    if zipfile.is_zipfile(io.BytesIO(content)):
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        yield from (archive.read(name) for name in archive.namelist() if name.startswith(prefix))
 
 
 def _first_without_value(content: bytes) -> str | None:
     """The address of the first cell that matches `_NO_VALUE`. The reader gives those as empty."""
-    if not zipfile.is_zipfile(io.BytesIO(content)):
-        return None
-    archive = zipfile.ZipFile(io.BytesIO(content))
-    parts = (archive.read(n) for n in archive.namelist() if n.startswith("xl/worksheets/sheet"))
+    parts = _parts(content, "xl/worksheets/sheet")
     suspect = (part for part in parts if b't="e"' in part or b"<f" in part)
     return next((match[1].decode() for match in map(_NO_VALUE.search, suspect) if match), None)
 
