@@ -38,13 +38,13 @@ def compiled_text(model, data):
 
     jax.devices()  # loads the plugin for CUDA
     devices = get_topology_desc(platform="cuda", target_config=A100, topology="1x1x1").devices
-    there, real = jax.NamedSharding(jax.sharding.Mesh(devices, "gpu"), jax.P()), runner.compiled
+    there = jax.NamedSharding(jax.sharding.Mesh(devices, "gpu"), jax.P())
 
     def compile_only(how, *arrays):
         shapes = jax.tree.map(
             lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), arrays
         )
-        raise Compiled(real(*how).lower(*shapes).compile().as_text())
+        raise Compiled(runner.BATCH.trace(*how[:2], *shapes).lower().compile().as_text())
 
     with (
         mock.patch("jax.default_backend", return_value="gpu"),

@@ -2,7 +2,6 @@
 
 import csv
 import gc
-import os
 import sys
 import warnings
 from contextlib import suppress
@@ -13,9 +12,9 @@ import typer
 from typer import Argument, Option
 
 from drbart._errors import InputError, whole_fits_only
-from drbart._files import cache_folder, check_writable, replacing, same_file
+from drbart._files import check_writable, replacing, same_file
 
-# Commands import the models themselves, since JAX must not be imported before `main` has begun.
+# Commands import the models themselves, so that `--help` need not wait for JAX.
 if TYPE_CHECKING:
     from drbart._model import Model
 
@@ -300,22 +299,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     typer.echo(f"Warning: {message}", err=True)
 
 
-def _keep_compiled_code() -> None:
-    """Turn on JAX's cache of compiled code, unless the user has set its variables already.
-
-    JAX reads those variables when it is imported, so this must run before that.
-    """
-    folder = cache_folder() / "compiled"
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError, InputError):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            check_writable(folder / "probe")
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def main() -> None:
-    _keep_compiled_code()
     # Importing and tracing make millions of long-lived objects, so collect garbage less often.
     gc.set_threshold(100_000, 50, 100)
     try:

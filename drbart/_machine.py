@@ -3,12 +3,14 @@
 import ctypes
 import math
 import os
+import platform
 from contextlib import suppress
 from pathlib import Path
 
 from drbart._errors import InputError
 
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_CPU_FIELDS = "model", "flags", "cpu family", "vendor_id", "Features", "CPU part", "isa", "cpu\t"
 
 
 def cores() -> int:
@@ -16,6 +18,15 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def processor() -> str:
+    """The kind of processor and its instruction sets, which decide what code it can run."""
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return "\n".join(sorted({line for line in lines if line.startswith(_CPU_FIELDS)}))
+    # Elsewhere the instruction sets are not listed, so each machine counts as a kind of its own.
+    return f"{platform.machine()} {platform.processor()} {platform.node()}"
 
 
 def check_memory(needed: float, what: str, remedy: str) -> None:

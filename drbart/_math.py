@@ -10,11 +10,15 @@ such call splits a whole `fused_jit` into pieces.
 
 import math
 from collections.abc import Callable
+from functools import cache, reduce
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import log_ndtr, ndtri
 from jax.typing import DTypeLike
+from numpy.polynomial import chebyshev
+from scipy.special import erfcx
 
 from drbart._types import Key, Scalar
 from drbart._xla import once
@@ -48,6 +52,25 @@ def log_normal_cdf(z: Array) -> Array:
         z > _FAR_TAIL, lax.erfc(-z / math.sqrt(2)) / 2, 1 / (far + far / (far**2 + 2))
     )
     return jnp.log(level) - jnp.where(z > _FAR_TAIL, 0, far**2 / 2 + _LOG_ROOT_TWO_PI)
+
+
+def mills_ratio(z: Array) -> Array:
+    """(1 - Φ(z)) / φ(z) for z ≥ 0. Where φ is needed too, a tail costs a third of what erfc does."""
+    t = 1 / (1 + z / 4)
+    return t * reduce(lambda total, own: total * (2 * t - 1) + own, _mills_series(z.dtype.itemsize))
+
+
+@cache
+def _mills_series(itemsize: int) -> list[float]:
+    """The ratio over t as a polynomial in 2t - 1, from its highest power, to the last digit or so."""
+
+    def ratio_over_t(s: np.ndarray) -> np.ndarray:
+        t = (s + 1) / 2
+        found: np.ndarray = math.sqrt(math.pi / 2) * erfcx(4 * (1 / t - 1) / math.sqrt(2)) / t
+        return found
+
+    series = chebyshev.chebinterpolate(ratio_over_t, 10 if itemsize == 4 else 24)
+    return [float(own) for own in chebyshev.cheb2poly(series)[::-1]]
 
 
 def truncated_normal(uniform: Array, lower: Array, upper: Array, width: Array) -> Array:

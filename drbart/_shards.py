@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import lax, random
 
 from drbart._types import Key
@@ -40,3 +41,23 @@ def map_rows(function: Callable[[Any], Any], tree: Tree) -> Tree:
 
     mapped: Tree = jax.tree.map_with_path(apply, tree)
     return mapped
+
+
+def count_rows(tree: object) -> int:
+    """The length of a tree's arrays by row, or 0 if it has none."""
+    lengths: list[int] = []
+    map_rows(lambda array: lengths.append(array.shape[-1]), tree)
+    return max(lengths, default=0)
+
+
+def with_length(tree: Tree, rows: int) -> Tree:
+    """The tree with its NumPy arrays by row cut or padded to this length.
+
+    New rows repeat the last one, so that their numbers are harmless, but are false in every mask.
+    """
+
+    def resize(array: np.ndarray) -> np.ndarray:
+        widths = [(0, 0)] * (array.ndim - 1) + [(0, max(rows - array.shape[-1], 0))]
+        return np.pad(array[..., :rows], widths, "constant" if array.dtype == bool else "edge")
+
+    return map_rows(resize, tree)

@@ -1,35 +1,25 @@
 """The tricks that are there for XLA's sake, each with what it buys."""
 
-import warnings
-from collections.abc import Callable, Sequence
-from functools import cache, reduce, wraps
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 Result = TypeVar("Result")
-Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Of "fast math" only reordering is left on, which lets LLVM vectorise a sum: ten times faster.
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "",  # a library that cannot be called in a `fused_jit`
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # nor can a thread pool
-    "xla_cpu_enable_fast_math": True,
-    "xla_cpu_fast_math_honor_nans": True,
-    "xla_cpu_fast_math_honor_infs": True,
-    "xla_cpu_fast_math_honor_division": True,
-    "xla_cpu_fast_math_honor_functions": True,
-}
+_BLOCK, _LONGEST_SUM = 2**9, 2**13
+"""A float32 sum of many like terms is biased, since each is rounded the same way. So on a CPU, a
+sum of more terms than the second of these is made in blocks of the first. A GPU sums in a tree."""
 
-_FUSING = jax.make_user_context(default_value=False)
+_MOST_MASKS = 128
+
+FUSING = jax.make_user_context(default_value=False)
 """Whether a `fused_jit` is being traced. JAX keeps such traces apart from others."""
 
 
@@ -39,89 +29,10 @@ def on_cpu() -> bool:
     return bool(getattr(device, "platform", device) == "cpu")
 
 
-def fused_jit(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
-    """`jax.jit`; on a CPU the whole function becomes one piece of machine code.
-
-    XLA otherwise dispatches each operation of a loop on its own, which costs more than a tree's
-    work. The function runs on one core, and must not scatter, sort or multiply matrices.
-    Nor may it return an argument unchanged without JAX seeing so: that aborts JAX 0.10.
-    This leans on XLA's internals, so a JAX that refuses it gets plain `jax.jit`.
-    """
-    portable = jax.jit(function, static_argnames=static)
-
-    @wraps(function)
-    def reading_all(*args: Any, **kwargs: Any) -> Any:
-        with _FUSING(True):
-            return function(*args, **kwargs), _read_each((args, kwargs))
-
-    inner = jax.jit(reading_all, static_argnames=static)
-
-    @wraps(function)
-    def whole(*args: Any, **kwargs: Any) -> Any:
-        result = inner(*args, **kwargs)
-        return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
-
-    for_cpu = jax.jit(whole, static_argnames=static, compiler_options=_CPU_OPTIONS)
-    refused = False
-
-    def call(*args: Any, **kwargs: Any) -> Any:
-        nonlocal refused
-        if on_cpu() and not refused:
-            try:
-                return for_cpu(*args, **kwargs)[0]
-            except jax.errors.JaxRuntimeError as error:
-                if not str(error).startswith(("INVALID_ARGUMENT", "UNIMPLEMENTED", "INTERNAL")):
-                    raise
-                refused = True
-                warnings.warn(
-                    f"JAX {jax.__version__} cannot compile drbart's fast path for CPUs, so this "
-                    "will be several times slower. Upgrade drbart, or install an earlier JAX.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-        return portable(*args, **kwargs)
-
-    return call
-
-
-def nested_jit(function: Function) -> Function:
-    """`jax.jit` for a function that users call within their own `jit` and `vmap`.
-
-    Only the outermost `jit` may have compiler options, and without them fusing gains nothing. On a
-    CPU a batch is run as a loop, since `vmap` would make every update in place a scatter.
-    """
-    batched = jax.jit(function)
-    looped = jax.jit(sequential_vmap(batched))
-
-    @wraps(function)
-    def call(*args: Any) -> Any:
-        return (looped if on_cpu() else batched)(*args)
-
-    return cast(Function, call)
-
-
-def _read_each(arguments: object) -> Array | None:
-    """A number that depends on every array among the arguments, on a JAX that needs one.
-
-    JAX 0.10 aborts Python if a fused function has an argument that only dead code in a loop reads.
-    """
-    if jax.__version_info__ >= (0, 12):
-        return None
-    arrays = (own for own in jax.tree.leaves(arguments) if isinstance(own, Array) and own.size)
-    firsts = [own[(0,) * own.ndim].astype(np.float32) for own in arrays if not is_key(own)]
-    return reduce(jnp.add, firsts) if firsts else None
-
-
-@cache
-def tuned(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
-    """`jax.jit` for what cannot be a `fused_jit`: with the same options, if this JAX takes them."""
-    portable = jax.jit(function, static_argnames=static)
-    try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return portable
-    for_cpu = jax.jit(function, static_argnames=static, compiler_options=_CPU_OPTIONS)
-    return lambda *args: (for_cpu if on_cpu() else portable)(*args)
+def current_device() -> Any:
+    """The device that new arrays go to."""
+    device = jax.config.values["jax_default_device"]
+    return device if hasattr(device, "platform") else jax.local_devices(backend=device)[0]
 
 
 def with_our_settings(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -158,20 +69,37 @@ def once(function: Callable[..., Result], *args: Any) -> Result:
     return set_xla_metadata(result, inlineable="false")
 
 
+def stored(function: Callable[[], Result]) -> Result:
+    """`once` on a CPU. It is for what compares no floats, which a GPU may fuse with its uses."""
+    return once(function) if on_cpu() else function()
+
+
+def each_in_turn(step: Callable[[Any, Array], tuple[Any, Any]], start: Any, turns: int) -> Any:
+    """`lax.scan` over 0 to `turns`. A GPU unrolls it a little, to launch less for the loop itself."""
+    return lax.scan(step, start, jnp.arange(turns, dtype=np.uint32), unroll=1 if on_cpu() else 8)
+
+
 def apart(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)`, which within a `fused_jit` is compiled as a function of its own.
 
     LLVM makes faster code of a sweep in pieces than of one long function. Before JAX 0.12 the
     reverse holds.
     """
-    if not _FUSING.value or jax.__version_info__ < (0, 12):
+    if not FUSING.value or jax.__version_info__ < (0, 12):
         return function(*args)
     result: Result = jax.jit(function)(*args)
+    return as_one_piece(result)
+
+
+def as_one_piece(result: Result) -> Result:
+    """The result of a `jax.jit`, which XLA is to compile for a CPU as one piece of machine code."""
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
 
 
 def sums(*terms: Array) -> list[Array]:
     """Sum each term along its last axis, all in one pass and without storing the terms."""
+    if on_cpu() and terms[0].shape[-1] > _LONGEST_SUM:
+        return sums(*once(lambda: sums(*(_in_blocks(term, _BLOCK, -1) for term in terms))))
     # XLA cuts the sum of a lone array into windows, which it does not vectorise.
     operands = list(terms) * 2 if len(terms) == 1 else list(terms)
     totals = lax.reduce(
@@ -181,6 +109,13 @@ def sums(*terms: Array) -> list[Array]:
         [terms[0].ndim - 1],
     )
     return list(totals[: len(terms)])
+
+
+def _in_blocks(array: Array, size: int, axis: int) -> Array:
+    """The array with one axis made into two, of which the second has this size. Zeros fill it."""
+    axis, widths = axis % array.ndim, [(0, 0)] * array.ndim
+    widths[axis] = 0, -array.shape[axis] % size
+    return jnp.pad(array, widths).reshape(*array.shape[:axis], -1, size, *array.shape[axis + 1 :])
 
 
 def either(condition: Array, chosen: Result, otherwise: Result) -> Result:
@@ -222,14 +157,42 @@ def pick(table: Array, row: Array, column: Array) -> Array:
 
 
 def add_at(totals: Array, index: Array, values: Array) -> Array:
-    """`totals.at[index].add(values)`, which on a CPU is a loop and not a scatter."""
+    """`totals.at[index].add(values)`, in an order that is the same in every run.
+
+    On a CPU it is a loop, which sums in blocks. A GPU's scatter adds in any order, which is
+    harmless only for whole numbers.
+    """
     if not on_cpu():
-        return totals.at[index].add(values)
+        exact = jnp.issubdtype(values.dtype, jnp.integer)
+        return (
+            totals.at[index].add(values) if exact else totals + _binned(index, values, len(totals))
+        )
 
     def add(totals: Array, line: tuple[Array, Array]) -> tuple[Array, None]:
         return put(totals, line[0], take(totals, line[0]) + line[1]), None
 
-    return lax.scan(add, totals, (index, values))[0]
+    def add_block(totals: Array, block: list[Array]) -> tuple[Array, None]:
+        return totals + lax.scan(add, jnp.zeros_like(totals), (block[0], block[1]))[0], None
+
+    if len(index) <= (size := max(_LONGEST_SUM, len(totals))):
+        return lax.scan(add, totals, (index, values))[0]
+    return lax.scan(add_block, totals, [_in_blocks(own, size, 0) for own in (index, values)])[0]
+
+
+def _binned(index: Array, values: Array, bins: int) -> Array:
+    """The sum of the values in each bin: by masks if the bins are few, and else by sorting."""
+    each, trailing = jnp.arange(bins, dtype=index.dtype), (1,) * (values.ndim - 1)
+    if bins <= _MOST_MASKS:
+        return jnp.where((each[:, None] == index).reshape(bins, -1, *trailing), values, 0).sum(1)
+
+    def join(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return right[0], right[1] + jnp.where(left[0] == right[0], left[1], 0)
+
+    order = jnp.argsort(index, stable=True)
+    index = index[order]
+    _, running = lax.associative_scan(join, (index.reshape(-1, *trailing), values[order]))
+    last = jnp.searchsorted(index, each, "right", method="scan_unrolled") - 1
+    return jnp.where((index[last] == each).reshape(-1, *trailing), running[last], 0)
 
 
 def set_at(tables: Result, row: Array, column: Array, values: Result) -> Result:

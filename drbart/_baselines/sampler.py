@@ -29,6 +29,7 @@ from drbart._run.run import Run
 from drbart._run.sampler import Lengths, Round, Sampler, Schedule
 from drbart._run.stepwise import Record
 from drbart._run.stopping import falling_cap
+from drbart._stored import Stored
 from drbart._tables.sheet import Table
 from drbart._types import NamedArrays
 
@@ -238,7 +239,7 @@ class BaselineConditionals:
         return stack([draw.values for draw in self.draws])
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(Stored, static=("settings",))
 def _components(settings: Baseline, draws: Arrays, x: Design, fixed: Arrays) -> Components:
     """Each draw's mixture. The first axis of `x` has one entry if all draws have the same rows."""
 

@@ -13,10 +13,12 @@ from numpyro.infer import NUTS
 from numpyro.infer.hmc import HMCState
 
 from drbart._baselines.design import Arrays, Data
+from drbart._jit import tuned
 from drbart._run.chains import State
 from drbart._run.stepwise import Record
 from drbart._spec.model import ModelSpec
-from drbart._xla import is_key, tuned
+from drbart._stored import Stored
+from drbart._xla import is_key
 
 _START = 2**32 - 1
 """Stands for the start of a chain, among the numbers of its sweeps."""
@@ -44,11 +46,11 @@ class Nuts(NamedTuple):
     def advance(
         self, key: Key[Array, ""], state: HMCState, start: int, stop: int
     ) -> tuple[HMCState, Record]:
-        advance = tuned(_advance_nuts, ("make_kernel", "settings", "warmup"))
-        return advance(self.kernel, self.settings, self.warmup, key, state, self.data, start, stop)
+        how = self.kernel, self.settings, self.warmup
+        return _advance_nuts(*how, key, state, self.data, start, stop)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(Stored, static=("make_kernel", "settings", "warmup"))
 def _start_nuts(
     make_kernel: Callable[[Any, Key[Array, ""], Data], NUTS],
     settings: ModelSpec,
@@ -62,6 +64,7 @@ def _start_nuts(
     return _firmly_typed(state)
 
 
+@partial(tuned, static=("make_kernel", "settings", "warmup"))
 def _advance_nuts(
     make_kernel: Callable[[Any, Key[Array, ""], Data], NUTS],
     settings: ModelSpec,
@@ -114,12 +117,11 @@ class Gibbs(NamedTuple):
     def advance(
         self, key: Key[Array, ""], state: GibbsState, start: int, stop: int
     ) -> tuple[GibbsState, Record]:
-        advance = tuned(_advance_gibbs, ("sweep", "settings"))
-        state = advance(self.sweep, self.settings, key, state, self.data, start, stop)
+        state = _advance_gibbs(self.sweep, self.settings, key, state, self.data, start, stop)
         return state, Record(state.z, {"clusters": state.clusters})
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(Stored, static=("first", "settings"))
 def _start_gibbs(
     first: Callable[[Key[Array, ""], Data, Any], GibbsState],
     settings: ModelSpec,
@@ -130,6 +132,7 @@ def _start_gibbs(
         return _firmly_typed(first(random.fold_in(key, _START), data, settings))
 
 
+@partial(tuned, static=("sweep", "settings"))
 def _advance_gibbs(
     sweep: Callable[[Key[Array, ""], Arrays, Data, Any], GibbsState],
     settings: ModelSpec,

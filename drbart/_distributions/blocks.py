@@ -13,22 +13,24 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from drbart._distributions.pooled import pool
+from drbart._distributions.pooled import mixed, pool
 from drbart._distributions.protocol import Conditionals, Distributions, Hurdle
-from drbart._machine import cores
+from drbart._machine import cores, total_memory
 from drbart._xla import with_our_settings
 
 _BLOCK_COMPONENTS = 2**19
 """The number of mixture components that one block aims for."""
 
 _HELD_COMPONENTS = 2**25
-"""The most components that pooling keeps in memory between passes: 270 MB in float32."""
+"""The most components that pooling keeps in memory between passes: 400 MB in float32."""
 
 _ROW_SIZES = (512, 64, 8)
 """The numbers of rows that a block may be padded to."""
 
 _MAX_BLOCK_DRAWS = 64
-_MAX_THREADS = 4
+
+_THREAD_BYTES = 2**31
+"""The memory that the machine must have for each thread, which is several times what one holds."""
 
 POINTS = 128
 """How many values of y, or levels, a block is evaluated at in one go."""
@@ -45,7 +47,8 @@ class Block(NamedTuple):
 
     draws: slice
     rows: slice
-    distributions: _Grid
+    build: Callable[[], _Grid]
+    """It gives the distributions, on whichever thread is to use them."""
 
 
 def each_draw(source: Conditionals, draws: int, rows: int) -> Iterator[Block]:
@@ -63,11 +66,18 @@ def pooled(
     `shares` are the weights of the draws at each row, if they are not equal.
     """
     size = _row_size(source, rows, draws)
-    for row_run in runs(rows, size):
-        build = partial(_distributions, source, draws, row_run, size)
-        blocks = _held_if_small(build, draws * size * source.components)
-        own = np.full(draws, 1 / draws) if shares is None else shares[:, row_run]
-        yield Block(slice(0, 1), row_run, pool(blocks, own, 0, row_run.stop - row_run.start))
+
+    def build(rows: slice) -> _Grid:
+        own = np.full(draws, 1 / draws) if shares is None else shares[:, rows]
+        parts = list(_blocks(source, draws, rows, size))
+        totals = np.array([own[part.draws].sum(0) for part in parts])
+        components = draws * size * source.components
+        blocks = _held_if_small(
+            lambda: (mixed(part.build(), own[part.draws]) for part in parts), components
+        )
+        return pool(blocks, totals, 0, rows.stop - rows.start, components <= _HELD_COMPONENTS)
+
+    return (Block(slice(0, 1), run, partial(build, run)) for run in runs(rows, size))
 
 
 @dataclass(frozen=True)
@@ -101,15 +111,18 @@ class Averaged:
 
 
 def visit(function: Callable[[Block], Result], blocks: Iterator[Block]) -> list[Result]:
-    """The results of `function` on each block, in order. A few blocks run at once, on threads."""
-    workers, results = min(cores(), _MAX_THREADS), []
+    """The results of `function` on each block, in order. Each core works on a block at a time."""
+    workers, results = int(np.clip(total_memory() / _THREAD_BYTES, 1, cores())), []
     with ThreadPoolExecutor(workers, "drbart-predict") as threads:
         running: deque[Future[Result]] = deque()
-        for block in blocks:
-            running.append(threads.submit(with_our_settings(function), block))
-            if len(running) == workers:
-                results.append(running.popleft().result())
-        return results + [future.result() for future in running]
+        try:
+            for block in blocks:
+                running.append(threads.submit(with_our_settings(function), block))
+                if len(running) == 2 * workers:
+                    results.append(running.popleft().result())
+            return results + [future.result() for future in running]
+        finally:
+            threads.shutdown(cancel_futures=True)
 
 
 def _held_if_small(
@@ -134,11 +147,7 @@ def _blocks(source: Conditionals, draws: int, rows: slice, size: int) -> Iterato
     """The blocks of all the draws at some rows, which are padded to `size`."""
     padded = min(max(_BLOCK_COMPONENTS // (size * source.components), 1), _MAX_BLOCK_DRAWS)
     for run in runs(draws, padded):
-        yield Block(run, rows, source.block(run, rows, (padded, size)))
-
-
-def _distributions(source: Conditionals, draws: int, rows: slice, size: int) -> Iterator[_Grid]:
-    return (block.distributions for block in _blocks(source, draws, rows, size))
+        yield Block(run, rows, partial(source.block, run, rows, (padded, size)))
 
 
 def runs(count: int, size: int) -> Iterator[slice]:

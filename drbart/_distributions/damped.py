@@ -9,7 +9,7 @@ Here "plain" means before damping, and a side is -1 for the lower tail or 1 for 
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -65,6 +65,14 @@ class Damped:
     def shape(self) -> tuple[int, int]:
         return self.plain.shape
 
+    def mixed(self, shares: Float[np.ndarray, "draw #row"]) -> Self | None:
+        """As `NormalMixtures.mixed`, if the draws have the same limits."""
+        if any(len(limit) > 1 for limit in self.limits.values()) or not self._is_mild:
+            return None
+        shares = shares * np.exp(-self._log_total[..., 0])
+        plain = self.plain.mixed(shares / shares.sum(0))
+        return None if plain is None else replace(self, plain=plain)
+
     def logpdf(self, points: AtPoints) -> AtPoints:
         return self.plain.logpdf(points) + self._log_damping(points) - self._log_total
 
@@ -82,9 +90,11 @@ class Damped:
             if not outside.any():
                 continue
             outside = np.broadcast_to(outside, below.shape)
-            point, far = np.where(outside, points, side * np.inf), np.array(side * np.inf)
-            ends = (point, far) if side > 0 else (far, point)
-            beyond = np.minimum(np.exp(self._log_in_tail(side, *ends) - self._log_total), 1)
+            # Each mixture's points beyond the limit are put first, so that few others are evaluated.
+            first = np.argsort(~outside, -1, kind="stable")[..., : outside.sum(-1).max()]
+            chosen = np.take_along_axis(np.broadcast_to(points, below.shape), first, -1)
+            beyond, log_tail = np.zeros(below.shape), self._log_beyond(side, chosen)
+            np.put_along_axis(beyond, first, np.exp(np.minimum(log_tail - self._log_total, 0)), -1)
             outer, inner = (above, below) if side > 0 else (below, above)
             outer[outside], inner[outside] = beyond[outside], 1 - beyond[outside]
         total = below + above
@@ -168,6 +178,16 @@ class Damped:
         points = np.nan_to_num(points, posinf=1e300, neginf=-1e300)
         return -self.rate * np.abs(points - self._clipped(points))
 
+    def _log_beyond(self, side: int, points: AtPoints) -> AtPoints:
+        """`_log_in_tail` from each point outwards. It means nothing at a point within the limit."""
+        if not self._is_mild:
+            far = np.array(side * np.inf)
+            point = np.where(side * points >= side * self.limits[side], points, far)
+            return self._log_in_tail(side, *((point, far) if side > 0 else (far, point)))
+        with np.errstate(divide="ignore"):
+            log_tail = np.log(self.plain.thinned_tail(points, side, self.rate))
+        return log_tail + self._log_damping(points)
+
     def _log_in_tail(self, side: int, lower: AtPoints, upper: AtPoints) -> AtPoints:
         """The log integral of one damped tail over each interval, before it is normalised."""
         grid = np.zeros((*self.shape, 1))
@@ -189,22 +209,24 @@ class Damped:
 
     @cached_property
     def _log_damped_tail(self) -> dict[int, Float[np.ndarray, "draw row 1"]]:
-        """By side, the log of what damping leaves of that probability.
+        """By side, the log of what damping leaves of that probability."""
+        return {side: self._log_beyond(side, limit) for side, limit in self.limits.items()}
 
-        The tails' components are not kept, since a pooled prediction holds many blocks at once.
-        """
-        plain = self.plain.normals()
-        return {
-            side: _log_sum(_Tail.beyond(plain, limit, side, self.rate).log_weight)
-            for side, limit in self.limits.items()
-        }
+    @property
+    def _inside(self) -> Float[np.ndarray, "draw row 1"]:
+        """The plain mixtures' probability between the limits."""
+        return 1 - np.sum(list(self._plain_tail.values()), axis=0)
+
+    @property
+    def _is_mild(self) -> bool:
+        """Whether every mixture keeps enough of its mass for compiled sums to be accurate."""
+        return bool(self._inside.min() > 0.1)
 
     @cached_property
     def _log_total(self) -> Float[np.ndarray, "draw row 1"]:
         """The log normalising constant: the log integral of the plain density times the damping."""
-        inside = 1 - np.sum(list(self._plain_tail.values()), axis=0)
-        if inside.min() > 0.1:
-            log_inside = np.log(inside)
+        if self._is_mild:
+            log_inside = np.log(self._inside)
         else:  # The subtraction has lost its digits, so integrate between the limits directly.
             ends = (self._clipped(np.full((1, 1, 1), end)) for end in (-np.inf, np.inf))
             log_inside = self.plain.log_mass(*ends)

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Shaped
 from scipy.special import ndtri
 
 from drbart._data.transform import Transform
+from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import AtPoints, Distributions, PerDistribution, Tails
 
 _QUANTILE_TOLERANCE = 2e-6
@@ -48,7 +49,10 @@ def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
     # Chebyshev's inequality bounds every quantile.
     low = mean - 2 * spread * np.minimum(1 / np.sqrt(levels), 1e9)
     high = mean + 2 * spread / np.sqrt(1 - levels)
-    point = np.clip(mean + spread * target, low, high)
+    sketch = distributions.sketch() if isinstance(distributions, Pooled) else None
+    point = np.clip(
+        mean + spread * target if sketch is None else quantile(sketch, levels), low, high
+    )
     last_step = high - low
     done = np.zeros(point.shape, bool)
 

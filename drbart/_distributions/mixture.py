@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +13,9 @@ from jaxtyping import Float, Int
 
 from drbart._data.transform import IDENTITY, Transform
 from drbart._distributions.protocol import AtPoints, Normals, PerDistribution, Picks, Tails, choose
-from drbart._math import normal_log_mass
-from drbart._xla import fused_jit, once, sums
+from drbart._jit import fused_jit
+from drbart._math import mills_ratio, normal_log_mass
+from drbart._xla import once, sums
 
 _POINTS = 8
 """How many points are evaluated in one pass over the components."""
@@ -55,6 +57,18 @@ class NormalMixtures:
     centre: float | Float[np.ndarray, "#draw row"]
     """One number for all the mixtures, or a float64 shift for each, without padding."""
     spread: float
+    used: int | None = None
+    """How many of the components are not padding, if any are."""
+
+    def mixed(self, shares: Float[np.ndarray, "draw #row"]) -> Self | None:
+        """Each row's mixture of its draws as one long mixture, if the draws have one centre."""
+        if np.ndim(self.centre) and np.shape(self.centre)[0] > 1:
+            return None
+        padded = self._pad(shares[..., None])
+        padded[0, self.shape[1] :] = 1  # The rows that are padding need some weight too.
+        components = _side_by_side(self.components, padded)
+        used = self.shape[0] * self.components.mean.shape[-1]
+        return replace(self, components=components, shape=(1, self.shape[1]), used=used)
 
     def standardise(self, points: AtPoints) -> AtPoints:
         """The points on the scale of the components."""
@@ -73,6 +87,14 @@ class NormalMixtures:
         below, above, density = self._evaluate(_tails, points)
         total = below + above
         return Tails(below / total, above / total, density / self.spread)
+
+    def thinned_tail(self, points: AtPoints, side: int, rate: float) -> AtPoints:
+        """The integral of the density times exp(-rate * distance), from each point outwards.
+
+        `side` is -1 for the lower tail, and 1 for the upper.
+        """
+        how = np.array([side, rate * self.spread], self.components.mean.dtype)
+        return self._evaluate(partial(_thinned_tail, how), points)[0]
 
     def log_mass(self, lower: AtPoints, upper: AtPoints) -> AtPoints:
         ends = self.standardise(lower), self.standardise(upper)
@@ -99,7 +121,9 @@ class NormalMixtures:
     def normals_at(self, where: Selector) -> Normals:
         """The mixtures that `where` picks, written out in float64."""
         arrays = np.broadcast_arrays(*map(np.asarray, self.components))
-        weight, mean, inverse_scale = (array[where].astype(float) for array in arrays)
+        weight, mean, inverse_scale = (
+            array[..., : self.used][where].astype(float) for array in arrays
+        )
         weight /= weight.sum(-1, keepdims=True)
         centre = np.broadcast_to(self.centre, self.shape)[where][..., None]
         return Normals.unbounded(weight, centre + self.spread * mean, self.spread / inverse_scale)
@@ -123,11 +147,12 @@ class NormalMixtures:
     ) -> list[AtPoints]:
         """The results of a compiled function, which is called on a fixed number of points."""
         count = points.shape[-1]
-        batch = _POINTS if count > 3 else 1
-        grid = self._pad(self.standardise(points), -count % batch)
-        parts = [
-            function(self.components, grid[..., i : i + batch]) for i in range(0, count, batch)
-        ]
+        # Up to three points that are left over go one by one, and more are padded to a batch.
+        batched = (count + _POINTS - 4) // _POINTS * _POINTS
+        grid = self._pad(self.standardise(points), max(batched - count, 0))
+        runs = [slice(i, i + _POINTS) for i in range(0, batched, _POINTS)]
+        runs += [slice(i, i + 1) for i in range(batched, count)]
+        parts = [function(self.components, grid[..., run]) for run in runs]
         return [self._crop(np.dstack(result))[..., :count] for result in zip(*parts, strict=True)]
 
     def _pad(self, points: AtPoints, extra: int = 0) -> AtPoints:
@@ -193,12 +218,35 @@ def _log_mass(
 def _tails(components: Components, points: _AtPoints) -> list[_AtPoints]:
     """The fields of `Tails`, on the scale of the components."""
     weight, height, z = _at_points(components, points)
-    beyond = lax.erfc(jnp.abs(z) / math.sqrt(2)) / 2
+    bell = jnp.exp(-(z**2) / 2)
+    beyond = bell * mills_ratio(jnp.abs(z)) / math.sqrt(2 * math.pi)
     return sums(
         weight * jnp.where(z < 0, beyond, 1 - beyond),
         weight * jnp.where(z < 0, 1 - beyond, beyond),
-        height * jnp.exp(-(z**2) / 2),
+        height * bell,
     )
+
+
+@fused_jit
+def _thinned_tail(
+    side_and_rate: Float[Array, "2"], components: Components, points: _AtPoints
+) -> list[_AtPoints]:
+    """A normal density times an exponential is that of a normal which is shifted inwards."""
+    weight, _, z = _at_points(components, points)
+    z, shift = side_and_rate[0] * z, side_and_rate[1] / components.inverse_scale[:, :, None]
+    part = jnp.exp(-(z**2) / 2) * mills_ratio(jnp.abs(z + shift)) / math.sqrt(2 * math.pi)
+    whole = jnp.exp(jnp.minimum(shift * (z + shift / 2), 0))
+    terms = jnp.where(z + shift < 0, whole - part, part)
+    tail, total = sums(weight * terms, jnp.broadcast_to(weight, z.shape))
+    return [tail / total]
+
+
+@fused_jit
+def _side_by_side(components: Components, shares: Float[Array, "draw row 1"]) -> Components:
+    """One mixture for each row, which has the components of all its draws."""
+    factor = once(lambda: shares / sums(components.weight)[0][..., None])
+    arrays = components._replace(weight=factor * components.weight)
+    return Components(*(own.swapaxes(0, 1).reshape(1, own.shape[1], -1) for own in arrays))
 
 
 @fused_jit

@@ -11,6 +11,8 @@ from jaxtyping import Float
 from scipy.special import logsumexp
 
 from drbart._data.transform import IDENTITY, Transform
+from drbart._distributions.damped import Damped
+from drbart._distributions.mixture import NormalMixtures
 from drbart._distributions.protocol import (
     AtPoints,
     Distributions,
@@ -25,6 +27,9 @@ from drbart._distributions.protocol import (
 _Shares = Float[np.ndarray, "#draw #row 1"]
 
 _LEAST_LOG_SHARE = -600.0
+
+_SKETCHED = 8
+"""A sketch has one in this many blocks."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,19 @@ class Pooled:
     """The axis that is mixed over: 0 for the draws, or 1 for the rows."""
     across: int
     """The grid's size on its other axis."""
+    held: bool = False
+    """Whether the blocks are in memory, each with one entry along the mixed axis."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return (self.across, 1) if self.axis else (1, self.across)
+
+    def sketch(self) -> "Pooled | None":
+        """The mixture of a few of its blocks, from which to start a search, if it has many."""
+        if self.axis or len(self.shares) < 2 * _SKETCHED or not self.held:
+            return None
+        blocks, shares = list(self.blocks())[::_SKETCHED], self.shares[::_SKETCHED]
+        return Pooled(blocks.__iter__, shares / shares.sum(0), 0, self.across)
 
     def logpdf(self, points: AtPoints) -> AtPoints:
         return self._log_mean(lambda block: block.logpdf(points))
@@ -136,13 +150,16 @@ def pool(
     shares: Float[np.ndarray, "mixed *across"],
     axis: Literal[0, 1],
     across: int,
+    held: bool = False,
 ) -> Distributions | Hurdle:
     """As `Pooled`, for distributions that may have atoms.
 
     A distribution then counts in the continuous part by the probability that it gives to that part.
     """
     if not isinstance(next(iter(blocks())), Hurdle):
-        return Pooled(cast(Callable[[], Iterable[Distributions]], blocks), shares, axis, across)
+        return Pooled(
+            cast(Callable[[], Iterable[Distributions]], blocks), shares, axis, across, held
+        )
     hurdles = cast(Callable[[], Iterable[Hurdle]], blocks)
     each = np.concatenate([block.log_shares for block in hurdles()], axis)
     each += np.log(_on_grid(shares, axis))
@@ -152,7 +169,27 @@ def pool(
     def continuous() -> Iterator[Distributions]:
         return (block.continuous for block in hurdles())
 
-    return Hurdle(log_shares, Pooled(continuous, within.T if axis else within, axis, across))
+    return Hurdle(log_shares, Pooled(continuous, within.T if axis else within, axis, across, held))
+
+
+def mixed(
+    block: Distributions | Hurdle, shares: Float[np.ndarray, "draw *row"]
+) -> Distributions | Hurdle:
+    """Each row's mixture of a block's draws, as one long mixture of normals where it can be.
+
+    That is evaluated in one pass of compiled code, with no result for each draw.
+    """
+    rows = (block.continuous if isinstance(block, Hurdle) else block).shape[1]
+    pooled = pool(lambda: [block], shares / shares.sum(0), 0, rows)
+
+    def joined(own: Distributions) -> Distributions:
+        assert isinstance(own, Pooled)
+        (part,), by_row = own.blocks(), own.shares.reshape(len(own.shares), -1)
+        return (isinstance(part, NormalMixtures | Damped) and part.mixed(by_row)) or own
+
+    if isinstance(pooled, Hurdle):
+        return pooled._replace(continuous=joined(pooled.continuous))
+    return joined(pooled)
 
 
 def _on_grid(shares: Float[np.ndarray, "mixed *across"], axis: int) -> _Shares:

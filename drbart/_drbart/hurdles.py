@@ -20,8 +20,9 @@ from drbart._drbart.sums import map_draws
 from drbart._drbart.terms.base import Slotted, Term, Wording, with_slots
 from drbart._drbart.terms.forest import Forest
 from drbart._drbart.terms.monotone import opposite
+from drbart._jit import fused_jit
 from drbart._trees.heap import LATENT
-from drbart._xla import constant, fused_jit
+from drbart._xla import constant
 
 
 def atom_terms(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,13 +21,17 @@ from drbart._drbart.problem import Problem
 from drbart._drbart.state import Kernel, Role, Where, known_key
 from drbart._drbart.steps.tilt import HazardBins
 from drbart._drbart.sums import add_up, map_draws
+from drbart._jit import fused_jit
 from drbart._machine import check_memory
 from drbart._trees.heap import LATENT, ROOT, Nodes
 from drbart._types import Scalar
-from drbart._xla import fused_jit, once
+from drbart._xla import once
 
 _LOG_VARIANCE_LIMIT = 80
 """Beyond this, a standardised variance or its inverse would overflow float32."""
+
+_MOST_STACKED = 4096
+"""The most draws that are kept stacked, since that doubles their memory."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,8 @@ class ForestConditionals:
     covariates: Covariates
     draws_new_groups: bool = True
     """If false, a group that the fit never saw has effects of zero."""
+    _stacked: dict[tuple[int, ...], dict[str, Any]] = field(default_factory=dict, init=False)
+    """The draws of each block as compiled code takes them, which serve for every slice of rows."""
 
     @property
     def components(self) -> int:
@@ -102,8 +108,12 @@ class ForestConditionals:
             places = np.array([draw.parameters["places"] for draw in run])
         bins = _for_every_draw(layout.bins(covariates, places, padded[1]), padded[0])
         terms = [term for term in problem.sampled if (term.slot.role == "atom") == of_atoms]
-        filled = self._filled(draws, padded[0])
-        stacked = {term.slot.name: term.stack(filled, layout) for term in terms}
+        key = draws.start, draws.stop, padded[0], of_atoms
+        if (stacked := self._stacked.get(key)) is None:
+            filled = self._filled(draws, padded[0])
+            stacked = {term.slot.name: term.stack(filled, layout) for term in terms}
+            if draws.stop <= _MOST_STACKED:
+                self._stacked[key] = stacked
         found = {term.slot.name: term.design_under(run, covariates, layout) for term in terms}
         for term in terms if self.draws_new_groups else ():
             if (new := term.of_new_groups(run, covariates, layout)) is not None:
@@ -155,10 +165,12 @@ def _components(
         assert log_variance is not None
         log_variance = log_variance.clip(-_LOG_VARIANCE_LIMIT, _LOG_VARIANCE_LIMIT)
         inverse_scale = once(lambda v: lax.rsqrt(jnp.exp(v) + floor_variance), log_variance)
-        log_weight = log_widths[None]
+        weight = jnp.exp(log_widths)[:, None]
         if (tilt := sum_of("tilt", 1)) is not None:
-            log_weight = HazardBins.of_widths(log_widths).log_probability(jnp.exp(-tilt.T))
-        return Components(jnp.exp(log_weight), mean.T, inverse_scale.T)
+            hazards = HazardBins(*(own[:, None] for own in HazardBins.of_widths(log_widths)))
+            weight = once(HazardBins.probability, hazards, once(jnp.exp, -tilt))
+        # Each is stored first, since XLA does not vectorise what it fuses with a transposition.
+        return Components(weight.T, once(lambda: mean).T, inverse_scale.T)
 
     return map_draws(one, (stacked, log_widths), bins, designs)
 
@@ -198,7 +210,8 @@ def _part(
     result = np.empty((len(source.draws), len(source.covariates.values), len(u)))
     ends = np.exp([draw.parameters["log_widths"] for draw in source.draws]).cumsum(-1)
     bin_of_u = np.sum(ends[:, None, None, :-1] <= u[:, None], axis=-1)
-    for draws, rows, block in blocks.each_draw(source, *result.shape[:2]):
+    for draws, rows, build in blocks.each_draw(source, *result.shape[:2]):
+        block = build()
         assert isinstance(block, NormalMixtures)
         result[draws, rows] = np.take_along_axis(block.normals().mean, bin_of_u[draws], axis=-1)
     return result

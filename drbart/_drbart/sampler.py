@@ -35,7 +35,9 @@ from drbart._run.run import Run
 from drbart._run.sampler import Lengths, Round, Sampler, Schedule
 from drbart._run.stopping import falling_cap
 from drbart._spec.model import ModelSpec
+from drbart._tiles import Tiles, room_for
 from drbart._types import Floats, Key, NamedArrays
+from drbart._xla import constant, on_cpu
 
 _LENGTHS = Lengths(warmup=1000, first=4000, cap=80_000, budget=140_000)
 """The cap is for up to 1,000 rows. The budget is for up to 10,000, since the chains of a larger
@@ -123,8 +125,7 @@ class ForestSampler(Sampler[State, Draw]):
     def check_room(self, chains: int, draws: int) -> None:
         """The estimate errs low, so that a run which would fit is not refused."""
         problem, layout, terms = self.problem, self.problem.layout, self._cost
-        row = layout.columns * layout.bin_type.itemsize + 3 * layout.real.itemsize
-        state = terms.chain_bytes + _STATE_COPIES * problem.padded_rows * row
+        state = terms.chain_bytes + _STATE_COPIES * problem.padded_rows * self._row_bytes
         shared = terms.shared_bytes + 3 * 8 * layout.columns * layout.most_bins
         draw = terms.draw_bytes + _DRAW_OVERHEAD + 2 * sum(problem.schema.binning.level_counts)
         remedy = "Use fewer chains, trees, cuts or covariates, or shallower trees."
@@ -155,7 +156,23 @@ class ForestSampler(Sampler[State, Draw]):
         """What runs the sweeps of a context: this sampler's own, or that of some of its rows."""
         work = self._cost.work * len(context.data.by_row.live)
         block = min(max(_BLOCK_WORK // work, 1), 1000)
-        return Runner(run_sweeps, context, self._keep, block, self.method)
+        if isinstance(self.method, Mesh):
+            return Runner(run_sweeps, context, self._keep, block, self.method)
+        if self.method == "vectorized" or not on_cpu():
+            return Runner(run_sweeps, context, self._keep, block, self.method)
+        data, room = context.data, None
+        live = (data.by_row.atoms or data.by_row).live
+        tiles = Tiles(used=constant(np.flatnonzero(live).max() + 1, np.int32))
+        if all(term.by_tiles for term in context.terms):
+            room = room_for(len(live), self._row_bytes)
+        context = context._replace(data=data._replace(tiles=tiles))
+        return Runner(run_sweeps, context, self._keep, block, self.method, room)
+
+    @property
+    def _row_bytes(self) -> int:
+        """What a chain's state holds for each row."""
+        layout = self.problem.layout
+        return layout.columns * layout.bin_type.itemsize + 3 * layout.real.itemsize
 
     def _keep(self, state: State, counts: Counts) -> Draw:
         """The draw that a state gives, with what was counted since the last one."""

@@ -26,6 +26,7 @@ from drbart._drbart.steps.latent import Refresh, UpdateLatent
 from drbart._drbart.steps.tilt import rate_of
 from drbart._drbart.terms.ensemble import BoundForest
 from drbart._drbart.terms.noise import BASE_VARIANCE
+from drbart._jit import fused_jit
 from drbart._run.chains import chain_keys
 from drbart._run.compiled import Runner
 from drbart._run.progress import Progress
@@ -34,7 +35,7 @@ from drbart._shards import Shards, map_rows
 from drbart._trees.forest import Ensemble, Fitted
 from drbart._trees.heap import LATENT, ROOT
 from drbart._types import Key
-from drbart._xla import constant, fused_jit
+from drbart._xla import constant
 
 _BLUR = 0.3
 """The noise that is added to the residuals before they are ranked, as a share of their spread."""

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int, UInt
 
 from drbart._shards import Shards
+from drbart._tiles import Tile, Tiles
 from drbart._trees.forest import Fitted, Grid, Rows
 from drbart._trees.hyper import GammaConditional
 from drbart._types import Key, Scalar
@@ -100,6 +101,7 @@ class Data(NamedTuple):
     grid: Grid
     categories: Categories | None = None
     shards: Shards = Shards()
+    tiles: Tiles = Tiles()
 
 
 def known_key(role: Role, hurdle: int = 0) -> str:
@@ -142,6 +144,9 @@ class Kernel(Generic[Params]):
 
     reads_bins: ClassVar[bool] = False
     """Whether a new u, or a new ordering of a category's levels, can change its value."""
+    by_tiles: ClassVar[bool] = False
+    """Whether its update walks over `rows.tiles`, but for a few cheap operations. Only if all the
+    terms do can one program serve tables of many lengths."""
     has_update: ClassVar[bool] = True
     """Whether backfitting calls its `update`. If not, another step does, or there is none."""
 
@@ -248,7 +253,13 @@ class Context(NamedTuple):
         return next(term for term in self.terms if term.name == name)
 
     def rows(self, state: State) -> Rows:
-        return Rows(state.by_row.bins, self.data.by_row.live, self.data.grid, self.data.shards)
+        data = self.data
+        return Rows(state.by_row.bins, data.by_row.live, data.grid, data.shards, data.tiles)
+
+    def within(self, tile: Tile, state: State) -> tuple[State, "Context"]:
+        """The state and this context, as if the table had only the rows of one tile."""
+        data = self.data._replace(by_row=tile.of(self.data.by_row), tiles=Tiles())
+        return state._replace(by_row=tile.of(state.by_row)), self._replace(data=data)
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
-from drbart._drbart.state import Design, Kernel, Role, RowFit, State, Where, known_key
+from drbart._drbart.state import Context, Design, Kernel, Role, RowFit, State, Where, known_key
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted
-from drbart._xla import on_cpu, pick, put, take
+from drbart._xla import once, pick, put, sums, take
 
 Tree = TypeVar("Tree")
-
-_CPU_PART, _ACCELERATOR_PART = 2**10, 2**17
-"""How many rows are evaluated at every bin at once: few enough to stay in a CPU's cache, or enough
-to keep an accelerator's launches few."""
 
 
 def add_up(summands: Iterable[Array | None]) -> Array | None:
@@ -107,10 +104,29 @@ def select(table: Array, candidate: Int[Array, "#row"]) -> Array:
     return pick(table, candidate, jnp.arange(len(candidate), dtype=np.int32))
 
 
-def with_bins(state: State, column: Array, bins: UInt[Array, "row"], fit: RowFit) -> State:
-    """The state with new bins in one column, and the fit that goes with them."""
-    fitted = Fitted(fit.residual, jnp.exp(fit.log_precision))
-    return state.with_rows(bins=put(state.by_row.bins, column, bins), fitted=fitted)
+def with_new_bins(
+    state: State,
+    context: Context,
+    column: Int[Array, ""],
+    choose: Callable[[Tile, State, Context], tuple[UInt[Array, "row"], RowFit]],
+) -> tuple[State, Int[Array, ""]]:
+    """The state with new bins in one column, and how many live rows changed their bin.
+
+    `choose` is given a tile, with the state and the context of its rows alone. It gives those rows'
+    new bins, and the fit that goes with them.
+    """
+
+    def visit(tile: Tile, old: tuple[Array, Fitted]) -> tuple[tuple[Array, Fitted], Array]:
+        part, own = context.within(tile, state)
+        bins, fit = choose(tile, part.with_rows(fitted=old[1]), own)
+        new = once(lambda: (bins, Fitted(fit.residual, jnp.exp(fit.log_precision))))
+        changed = own.data.by_row.live & (new[0] != take(part.by_row.bins, column))
+        return new, sums(changed.astype(jnp.int32))[0]
+
+    data, (bins, _, fitted, *_) = context.data, state.by_row
+    start = take(bins, column), fitted
+    (new, fitted), moved = data.tiles.walk(visit, start, jnp.int32(0), tabulates=True)
+    return state.with_rows(bins=put(bins, column, new), fitted=fitted), data.shards.total(moved)
 
 
 def map_draws(function: Callable[..., Tree], stacked: Any, *by_row: Any) -> Tree:
@@ -125,16 +141,3 @@ def map_draws(function: Callable[..., Tree], stacked: Any, *by_row: Any) -> Tree
     draws = jnp.arange(len(jax.tree.leaves(stacked)[0]), dtype=np.int32)
     found: Tree = lax.map(one, (stacked, draws))
     return found
-
-
-def in_parts(arrays: Tree) -> tuple[Callable[[Array], Tree], UInt[Array, "part"]]:
-    """A function that takes one part of the rows from arrays (..., row), and each part's start."""
-    rows = jax.tree.leaves(arrays)[0].shape[-1]
-    most = _CPU_PART if on_cpu() else _ACCELERATOR_PART
-    size = max(size for size in range(1, most + 1) if rows % size == 0)
-
-    def part(start: Array) -> Tree:
-        taken: Tree = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, size, -1), arrays)
-        return taken
-
-    return part, jnp.arange(0, rows, size, dtype=np.uint32)

@@ -105,7 +105,10 @@ def sweep(key: Key, state: State, context: Context) -> tuple[State, Counts]:
     keys = random.split(key, 1 + max(step.stream for step in context.steps))
     counts = {"sweeps": jnp.int32(1)}
     for step in context.steps:
-        state, own = apart(type(step).__call__, step, keys[step.stream], state, context)
+        given = step, keys[step.stream], state, context
+        # The terms are each compiled apart already.
+        call = type(step).__call__
+        state, own = call(*given) if isinstance(step, UpdateTerms) else apart(call, *given)
         counts |= own
     return state.with_rows(rate=None), counts
 

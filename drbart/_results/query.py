@@ -162,7 +162,7 @@ class Query:
         """The results of `compute` on each block. It may be called from several threads at once."""
 
         def on_block(block: blocks.Block) -> Result:
-            return compute(self._of_response(block.distributions), block.draws, block.rows)
+            return compute(self._of_response(block.build()), block.draws, block.rows)
 
         source = self.posterior.at(self.covariates, self.draws)
         if self.shares is not None:

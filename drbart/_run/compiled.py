@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Int32, Key, PyTree
 
+from drbart._jit import fused_jit
 from drbart._run.chains import Draw, State, stack, unstack
 from drbart._run.devices import (
     CHAIN,
@@ -28,8 +29,9 @@ from drbart._run.devices import (
     spread,
 )
 from drbart._run.sampler import Round, Schedule
-from drbart._shards import map_rows
-from drbart._xla import fused_jit, on_cpu, put
+from drbart._shards import count_rows, map_rows, with_length
+from drbart._stored import Stored
+from drbart._xla import on_cpu, put
 
 ChainMethod = Literal["parallel", "vectorized"]
 
@@ -46,33 +48,44 @@ add up over sweeps. The static parts of `shared` decide what is compiled."""
 def compiled(sweeps: Sweeps, slots: int, method: ChainMethod | Mesh) -> Call:
     """The call for one chain if the method is "parallel", and otherwise for a batch of them."""
     if isinstance(method, Mesh):
-        return spread(_strides(sweeps, slots), method)
-    if method == "parallel":
-        return fused_jit(_strides(sweeps, slots))
-    return jax.jit(jax.vmap(_strides(sweeps, slots), (0, 0, None, None)))
+        return spread(partial(_strides, sweeps, slots), method)
+    return partial(ONE_CHAIN if method == "parallel" else BATCH, sweeps, slots)
 
 
-def _strides(sweeps: Sweeps, slots: int) -> Call:
+def _strides(
+    sweeps: Sweeps, slots: int, key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span
+) -> tuple[PyTree, PyTree]:
     """One chain's call, which keeps the view and the counts of each stride."""
     # Inlined, so that JAX sees which parts of the state never change: see `fused_jit`.
-    step = jax.jit(sweeps, inline=True)
+    step, (start, stride, strides) = jax.jit(sweeps, inline=True), span
 
-    def run(
-        key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span
-    ) -> tuple[PyTree, PyTree]:
-        start, stride, strides = span
+    def one(slot: Int32[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        first = start + slot * stride
+        state, counts = step(key, carry[0], shared, first, first + stride)
+        kept = _view(state), counts
+        return state, jax.tree.map(lambda old, new: put(old, slot, new), carry[1], kept)
 
-        def one(slot: Int32[Array, ""], carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            first = start + slot * stride
-            state, counts = step(key, carry[0], shared, first, first + stride)
-            kept = _view(state), counts
-            return state, jax.tree.map(lambda old, new: put(old, slot, new), carry[1], kept)
+    shapes = _view(state), step.eval_shape(key, state, shared, start, start)[1]
+    empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+    done: tuple[PyTree, PyTree] = lax.fori_loop(np.int32(0), strides, one, (state, empty))
+    return done
 
-        shapes = _view(state), step.eval_shape(key, state, shared, start, start)[1]
-        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
-        return lax.fori_loop(np.int32(0), strides, one, (state, empty))
 
-    return run
+def _batched_strides(
+    sweeps: Sweeps,
+    slots: int,
+    keys: Key[Array, "chain"],
+    states: PyTree,
+    shared: PyTree,
+    span: Span,
+) -> tuple[PyTree, PyTree]:
+    return jax.vmap(partial(_strides, sweeps, slots), (0, 0, None, None))(
+        keys, states, shared, span
+    )
+
+
+ONE_CHAIN = fused_jit(_strides, ("sweeps", "slots"))
+BATCH = Stored(_batched_strides, ("sweeps", "slots"))
 
 
 def _view(state: PyTree) -> PyTree:
@@ -99,6 +112,9 @@ class Runner(Generic[State, Draw]):
     """The most sweeps in one call, so that progress shows and Ctrl-C loses little."""
     place: ChainMethod | Mesh | None = None
     """Where the chains run. None for what suits the device."""
+    room: int | None = None
+    """The length to which arrays by row are padded while they are on a thread, by repeating their
+    last row. It is for sweeps that visit only the rows in use."""
 
     @property
     def method(self) -> ChainMethod | Mesh:
@@ -121,7 +137,12 @@ class Runner(Generic[State, Draw]):
         slots: int,
     ) -> Iterator[Round[State, Draw]]:
         call = compiled(self.sweeps, slots, self.method)
-        shared, states = jax.device_put((self.shared, list(states)))
+        given, rows = (self.shared, list(states)), count_rows(states[0])
+        shared, states = jax.device_put(with_length(given, self.room) if self.room else given)
+
+        def fetch(states: list[State]) -> list[State]:
+            return with_length(gather(states), rows) if self.room else gather(states)
+
         walks = [
             _walk(call, key, state, shared, schedule, self.block, slots)
             for key, state in zip(keys, states, strict=True)
@@ -129,8 +150,8 @@ class Runner(Generic[State, Draw]):
         no_sweeps = partial(call, keys[0], states[0], shared, _span(0, 0, 0))
         for blocks in in_step(walks, prepare=no_sweeps):
             draws = [[self.keep(*own) for own in block.kept] for block in blocks]
-            fetch = partial(gather, [block.state for block in blocks])
-            yield Round(blocks[0].sweeps, draws, fetch if blocks[0].resumable else None)
+            latest = partial(fetch, [block.state for block in blocks])
+            yield Round(blocks[0].sweeps, draws, latest if blocks[0].resumable else None)
 
     def _as_batch(
         self,

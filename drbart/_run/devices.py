@@ -16,10 +16,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int32, Key, PyTree
 
 from drbart._errors import InputError, counted
+from drbart._jit import cpu_options
 from drbart._machine import cores, release_memory
 from drbart._run.chains import Tree, named_arrays
 from drbart._shards import map_rows
-from drbart._xla import tuned, with_our_settings
+from drbart._xla import with_our_settings
 
 CHAIN, ROW = AXES = "chain", "row"
 
@@ -120,7 +121,7 @@ def spread(call: Call, mesh: Mesh) -> Call:
         )
         return mapped(keys, states, shared, span)
 
-    return tuned(everywhere)
+    return jax.jit(everywhere, compiler_options=cpu_options())
 
 
 def scatter(mesh: Mesh, tree: Tree, *first: str) -> Tree:

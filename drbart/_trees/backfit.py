@@ -1,18 +1,21 @@
 """One move for each tree of a forest in turn, each seeing the residuals that the last one left."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax, random
-from jaxtyping import Bool, Int, UInt
+from jax import Array, random
+from jaxtyping import Bool, Float, Int, UInt
 
+from drbart._scalars import decided
+from drbart._tiles import ALL_ROWS, Tile
 from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Rows
-from drbart._trees.heap import contains
+from drbart._trees.heap import between
 from drbart._trees.leaves import Choice, Leaves
 from drbart._trees.moves import GROW, MOVES, PRUNE, Moves, commit, propose
-from drbart._types import Key
-from drbart._xla import once, sums, take
+from drbart._types import Key, Scalar
+from drbart._xla import each_in_turn, once, stored, sums, take
 
 OUTSIDE = 4
 """The cell of a row that is not in the node that moves."""
@@ -48,28 +51,54 @@ def backfit(
     moves = once(propose, move_key, forest, prior, rows.grid)
     noise = leaves.noise(leaf_key, trees)
 
-    def update(carry: tuple[Fitted, Array], tree: Array) -> tuple[tuple[Fitted, Array], Any]:
-        fitted, cell = carry
+    def update(carry: tuple[Fitted, Array, Array], turn: Array) -> tuple[Any, Any]:
+        """One pass applies the last tree's change, and finds this tree's cells and their sums."""
+        *by_row, change = carry
+        tree = jnp.minimum(turn, trees - 1)
         move = moves.of_tree(tree)
-        terms = [jnp.where(cell == c, t, 0) for t in leaves.statistics(fitted) for c in range(4)]
-        present = jnp.stack([True, move.kind != GROW, True, move.kind != PRUNE])
-        totals = rows.shards.total(jnp.stack(sums(*terms)).reshape(2, 4))
-        choice = Choice(totals, move.values, present, move.log_ratio, take(noise, tree))
-        accepted, values = once(type(leaves).decide, leaves, choice)
-        after = jnp.where(accepted, jnp.tile(values, 2), jnp.repeat(values, 2))
-        fitted = leaves.shift(fitted, cell, after - jnp.repeat(move.values, 2))
-        # Cells are found one tree ahead: what a loop carries is computed once, not at each use.
-        following = moves.of_tree(jnp.minimum(tree + 1, trees - 1))
-        return (fitted, cells(following, rows)), (accepted, values)
 
-    start = fitted, cells(moves.of_tree(jnp.uint32(0)), rows)
-    (fitted, _), (accepted, values) = lax.scan(update, start, jnp.arange(trees, dtype="u4"))
+        def visit(tile: Tile, own: list[Any]) -> tuple[list[Any], list[Array]]:
+            fitted = leaves.shift(own[0], own[1], change)
+            fitted, cell = stored(lambda: (fitted, cells(move, rows, tile)))
+            terms = (
+                jnp.where(cell == c, t, 0) for t in leaves.statistics(fitted) for c in range(4)
+            )
+            return [fitted, cell], sums(*terms)
+
+        by_row, totals = rows.tiles.walk(visit, by_row, [jnp.zeros((), change.dtype)] * 8)
+        given = rows.shards.total(totals), move.kind, move.values, move.log_ratio, take(noise, tree)
+        accepted, values, change = decided(_decide, leaves, *given)
+        return (*by_row, change), (accepted, values)
+
+    # One more turn applies the last change, and its own decision is dropped.
+    start = fitted, jnp.full(len(rows.live), OUTSIDE, jnp.uint8), jnp.zeros(4, noise.dtype)
+    (fitted, *_), (accepted, values) = each_in_turn(update, start, trees + 1)
+    accepted, values = accepted[:-1], values[:-1]
     return commit(forest, moves, accepted, values.T), fitted, MoveCounts.of(moves, accepted)
 
 
-def cells(move: Moves, rows: Rows) -> UInt[Array, "row"]:
+def _decide(
+    leaves: Leaves,
+    totals: list[Scalar],
+    kind: Int[Array, ""],
+    old: Float[Array, "2"],
+    log_ratio: Scalar,
+    noise: Float[Array, "variate"],
+) -> tuple[Bool[Array, ""], Float[Array, "2"], Float[Array, "cell"]]:
+    """Whether the move is accepted, the two new leaves, and the change in each cell."""
+    present = jnp.stack([True, kind != GROW, True, kind != PRUNE])
+    choice = Choice(jnp.stack(totals).reshape(2, 4), old, present, log_ratio, noise)
+    accepted, values = once(type(leaves).decide, leaves, choice)
+    after = jnp.where(accepted, jnp.tile(values, 2), jnp.repeat(values, 2))
+    return accepted, values, after - jnp.repeat(old, 2)
+
+
+def cells(move: Moves, rows: Rows, tile: Tile = ALL_ROWS) -> UInt[Array, "row"]:
     """Each row's cell: 2 * its side of the old rule + its side of the new one."""
-    old, new = (
-        (take(rows.bins, r.feature) > r.cut).astype(jnp.uint8) for r in (move.old, move.new)
-    )
-    return jnp.where(rows.live & contains(move.box, rows.bins), 2 * old + new, OUTSIDE)
+
+    def column(feature: Array) -> UInt[Array, "row"]:
+        return tile.of(take(rows.bins, feature))
+
+    old, new = ((column(r.feature) > r.cut).astype(jnp.uint8) for r in (move.old, move.new))
+    holds = (between(column(feature), *ends) for feature, *ends in zip(*move.box, strict=True))
+    return jnp.where(reduce(jnp.logical_and, holds, tile.of(rows.live)), 2 * old + new, OUTSIDE)

@@ -8,7 +8,6 @@ Any other `column` of the bins can play the part of u.
 """
 
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
@@ -16,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, UInt
 
-from drbart._trees import soft
-from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps, between, box_of, extent
+from drbart._tiles import ALL_ROWS, Tile
+from drbart._trees import dense, soft
+from drbart._trees.heap import LATENT, NO_SPLIT, ROOT, Heaps, between
 from drbart._types import Scalar
 from drbart._xla import look_up, on_cpu, put, running_totals, take, when
 
@@ -52,7 +52,7 @@ def at_latent(
     if gates is not None:
         return _softly(heaps, gates, bins, latent, whole, column)
     if not on_cpu():
-        return _at_latent_densely(heaps, bins, latent, column)
+        return dense.at_latent(heaps, bins, latent, column)
     every = jnp.arange(latent_bins or np.iinfo(bins.dtype).max + 1).astype(bins.dtype)
 
     def add(totals: tuple[Array, Array], step: _Step) -> tuple[Array, Array]:
@@ -87,7 +87,7 @@ def at_every_latent(
     if gates is not None:
         return _softly(heaps, gates, bins, every, whole, column)
     if not on_cpu():
-        return _at_latent_densely(heaps, bins, every, column)
+        return dense.at_latent(heaps, bins, every, column)
 
     def add(jumps: Array, step: _Step) -> Array:
         rise, fall = step.first.astype(jnp.int32), step.last.astype(jnp.int32) + 1
@@ -100,6 +100,13 @@ def at_every_latent(
 
     empty = jnp.zeros((latent_bins, bins.shape[1]), heaps.value.dtype)
     return running_totals(_fold(add, empty, heaps, bins, whole, column))
+
+
+def soft_at_own_bins(
+    heaps: Heaps, gates: soft.Gates, bins: UInt[Array, "column row"], tile: Tile
+) -> Float[Array, "row"]:
+    """Soft trees at the rows of a tile. No column is set apart as the latent one."""
+    return _softly(heaps, gates, bins, jnp.zeros((1, 1), bins.dtype), True, NO_SPLIT, tile)[0]
 
 
 def _fold(
@@ -183,10 +190,13 @@ def _softly(
     latent: UInt[Array, "candidate #row"],
     whole: Array | bool,
     column: Array | int,
+    tile: Tile = ALL_ROWS,
 ) -> Float[Array, "candidate row"]:
     """A soft forest. Each step is its height times a share for each row and one for each u."""
+    if not on_cpu():
+        return dense.at_latent(heaps, tile.of(bins), latent, column, gates)
     trees, nodes, count = _list_steps(heaps, whole, column)
-    real = heaps.value.dtype
+    real, rows = heaps.value.dtype, tile.size or bins.shape[1]
 
     def visit(index: Array, totals: tuple[Array, ...]) -> tuple[Array, ...]:
         tree, node = take(trees, index), take(nodes, index)
@@ -204,12 +214,12 @@ def _softly(
                 return narrow
 
             on_latent = feature == column
-            of_rows = when(~on_latent, gated(take(bins, feature)), of_rows)
+            of_rows = when(~on_latent, gated(tile.of(take(bins, feature))), of_rows)
             of_latent = when(on_latent, gated(latent), of_latent)
             return child >> 1, of_rows, of_latent, uses | (1 + on_latent.astype(np.int32))
 
         height = jnp.full(latent.shape, _height(heaps, tree, node))
-        start: tuple[Array, ...] = (node, jnp.ones(bins.shape[1], real), height, jnp.int32(0))
+        start: tuple[Array, ...] = (node, jnp.ones(rows, real), height, jnp.int32(0))
         _, of_rows, of_latent, uses = lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)
         # Only a step under both kinds of split costs a whole table.
         return (
@@ -218,7 +228,7 @@ def _softly(
             when(uses == 3, lambda own, zero: own + (of_latent + zero) * of_rows, totals[2]),
         )
 
-    shapes = bins.shape[1:], latent.shape, (len(latent), bins.shape[1])
+    shapes = (rows,), latent.shape, (len(latent), rows)
     empty = tuple(jnp.zeros(shape, real) for shape in shapes)
     of_rows, of_latent, of_both = lax.fori_loop(np.int32(0), count, visit, empty)
     return of_rows + of_latent + of_both
@@ -226,37 +236,3 @@ def _softly(
 
 def _at(table: Array, tree: Array, node: Array) -> Array:
     return lax.dynamic_slice(table, (tree, node), (1, 1), allow_negative_indices=False)[0, 0]
-
-
-_LEAVES = 64
-"""How many leaves an accelerator evaluates at once."""
-
-
-def _at_latent_densely(
-    heaps: Heaps,
-    bins: UInt[Array, "column row"],
-    latent: UInt[Array, "candidate #row"],
-    column: Array | int,
-) -> Float[Array, "candidate row"]:
-    """The whole forest on an accelerator, many leaves at a time, since each turn is a launch."""
-    values, width = heaps.value.ravel(), heaps.value.shape[1]
-    # Only leaves have values. The list is padded with a heap's unused slot 0, which has none.
-    (leaves,) = jnp.nonzero(values, size=-(-len(values) // (2 * _LEAVES)) * _LEAVES)
-    box = box_of(heaps, *jnp.divmod(leaves.astype(np.int32), width))
-    terms = values[leaves], *extent(box, jnp.asarray(column, np.int16)), *box
-
-    def add(step: Array, total: Array) -> Array:
-        value, first, last, *conditions = (
-            lax.dynamic_slice_in_dim(array, step * _LEAVES, _LEAVES, -1)[..., None]
-            for array in terms
-        )
-        holds = (
-            (feature == column) | between(bins[feature[:, 0]], low, high)
-            for feature, low, high in zip(*conditions, strict=True)
-        )
-        height = jnp.where(reduce(jnp.logical_and, holds), value, 0)
-        return total + jnp.where(between(latent[:, None], first, last), height, 0).sum(1)
-
-    steps = (jnp.count_nonzero(values).astype(np.int32) + _LEAVES - 1) // _LEAVES
-    empty = jnp.zeros((len(latent), bins.shape[1]), values.dtype)
-    return lax.fori_loop(np.int32(0), steps, add, empty)

@@ -1,17 +1,20 @@
 """A forest as a sampler holds it: its prior, its state, and the rows that it is fitted to."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, UInt
 
 from drbart._shards import Shards
+from drbart._tiles import Tile, Tiles, Totals
 from drbart._trees.heap import Heaps, stumps
 from drbart._trees.soft import Gates
 from drbart._types import Scalar
-from drbart._xla import constant
+from drbart._xla import constant, sums
 
 
 class ForestPrior(NamedTuple):
@@ -78,6 +81,24 @@ class Rows(NamedTuple):
     """False for the rows that only pad the table to a compiled size."""
     grid: Grid
     shards: Shards = Shards()
+    tiles: Tiles = Tiles()
+
+    def total(self, sums_of: Callable[[Tile], Totals], zeros: Totals) -> Totals:
+        """Sums over all the rows on all devices, from a function that gives those over a tile."""
+        _, found = self.tiles.walk(
+            lambda tile, _: (None, sums_of(tile)), None, zeros, rows=len(self.live)
+        )
+        return self.shards.total(found)
+
+    def evidence(self, column: Float[Array, "row"], fitted: Fitted) -> list[Scalar]:
+        """The information and the score for adding a multiple of a column to the location."""
+
+        def visit(tile: Tile) -> list[Scalar]:
+            (residual, precision), own, live = tile.of((fitted, column, self.live))
+            weighted = jnp.where(live, precision * own, 0)
+            return sums(weighted * own, weighted * residual)
+
+        return self.total(visit, [jnp.zeros((), column.dtype)] * 2)
 
 
 def split_probabilities(root: float, penalty: float, max_depth: int) -> Float[np.ndarray, "depth"]:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, UInt
 
-from drbart._xla import pick, running_totals, set_at, take
+from drbart._xla import pick, running_totals, set_at
 
 LATENT = 0
 """The column of u among the bins."""
@@ -99,14 +99,6 @@ def extent(box: Box, feature: Array) -> tuple[Array, Array]:
     return reduce(jnp.maximum, lows), reduce(jnp.minimum, highs)
 
 
-def contains(box: Box, bins: UInt[Array, "column row"]) -> Bool[Array, "row"]:
-    """Which rows lie in one box."""
-    holds = (
-        between(take(bins, box.feature[i]), box.low[i], box.high[i]) for i in range(len(box.low))
-    )
-    return reduce(jnp.logical_and, holds)
-
-
 def between(bins: Array, low: Array, high: Array) -> Array:
     """`low <= bins <= high` in one comparison: below `low`, the unsigned difference wraps."""
     return bins - low <= high - low
@@ -131,6 +123,15 @@ def pack(heaps: Heaps) -> Nodes:
     left = splits + splits % width
     at = np.sort(np.concatenate([np.arange(ROOT, len(feature), width), left, left + 1]))
     return Nodes((at % width).astype(np.uint16), feature[at], cut[at], value[at])
+
+
+def restore(nodes: Nodes, trees: int, max_depth: int) -> Heaps:
+    """Undo `pack`, in NumPy."""
+    heaps = stumps(trees, max_depth, nodes.cut.dtype, nodes.value.dtype)
+    tree = np.cumsum(nodes.position == ROOT) - 1
+    for table, values in zip(heaps, nodes[1:], strict=True):
+        np.asarray(table)[tree, nodes.position] = values
+    return heaps
 
 
 def join(forests: Sequence[Nodes]) -> Nodes:

@@ -8,21 +8,24 @@ nearly collinear for float32.
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from drbart._math import normal_from, open_uniform
+from drbart._scalars import decided
+from drbart._tiles import ALL_ROWS, Tile
 from drbart._trees.backfit import MoveCounts
-from drbart._trees.evaluate import at_latent
+from drbart._trees.evaluate import soft_at_own_bins
 from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Rows
-from drbart._trees.heap import NO_SPLIT, ROOT, Heaps
+from drbart._trees.heap import ROOT, Heaps
 from drbart._trees.leaves import RELAXATION, LocationLeaves
 from drbart._trees.moves import GROW, PRUNE, Moves, Rule, commit, propose
 from drbart._trees.soft import Gates, Tree, gate
 from drbart._types import Key, Scalar
-from drbart._xla import either, once, put, sums, take, when
+from drbart._xla import each_in_turn, either, on_cpu, once, put, stored, sums, take, when
 
 _STEP = 0.6
 """The standard deviation of the random walk on the log of a softness."""
@@ -44,48 +47,72 @@ def backfit_soft(
         lambda live, precision: jnp.where(live, precision, 0), rows.live, fitted.precision
     )
 
-    def update(residual: Float[Array, "row"], index: Array) -> tuple[Array, Any]:
+    def update(carry: tuple[Array, _Shares, Array], turn: Array) -> tuple[Any, Any]:
+        """A first pass applies the last tree's change, and finds this tree's shares."""
+        *by_row, rises = carry
+        index = jnp.minimum(turn, heaps.trees - 1)
         tree, move = Tree.of(heaps, gates, index), moves.of_tree(index)
-        share = _share_of(move.node, tree, gates, rows)
-        old = _right_share(move.old, move.kind != GROW, share, tree, gates, rows)
-        new = _right_share(move.new, move.kind != PRUNE, share, tree, gates, rows)
-        found = _Sums.of(share, old, new, move, weight, residual, rows)
-        accepted, values = once(_decide, found, move, forest.leaf_precision, take(noise, index))
-        right = jnp.where(accepted, new, old)
-        before = move.values[0] * share + (move.values[1] - move.values[0]) * old
-        after = values[0] * share + (values[1] - values[0]) * right
-        return residual + (before - after), (accepted, values)
 
-    each = jnp.arange(heaps.trees, dtype=np.int32)
-    residual, (accepted, values) = lax.scan(update, fitted.residual, each)
+        def visit(tile: Tile, own: list[Any]) -> tuple[list[Any], list[Array]]:
+            residual = stored(lambda: own[0] - own[1].times(rises))
+            new = _Shares.of(move, tree, gates, rows, tile)
+            weighted = tile.of(weight) * new.node
+            return [residual, new], sums(*(weighted * own for own in (residual, *new)))
+
+        by_row, first = rows.tiles.walk(visit, by_row, [jnp.zeros((), weight.dtype)] * 4)
+        found = _Sums.of(rows.shards.total(first), *by_row, move, weight, rows)
+        accepted, values = decided(_decide, found, move, forest.leaf_precision, take(noise, index))
+        before, after = (own[1] - own[0] for own in (move.values, values))
+        steps = jnp.where(accepted, 0, after) - before, jnp.where(accepted, after, 0)
+        return (*by_row, jnp.stack([values[0] - move.values[0], *steps])), (accepted, values)
+
+    # One more turn applies the last change, and its own decision is dropped.
+    start = fitted.residual, _Shares(*[jnp.zeros_like(weight)] * 3), jnp.zeros(3, weight.dtype)
+    (residual, *_), (accepted, values) = each_in_turn(update, start, heaps.trees + 1)
+    accepted, values = accepted[:-1], values[:-1]
     forest = commit(forest, moves, accepted, values.T)
     forest, residual = _update_softness(softness_key, forest, prior, weight, residual, rows)
     return forest, fitted._replace(residual=residual), MoveCounts.of(moves, accepted)
 
 
-def _share_of(node: Int[Array, ""], tree: Tree, gates: Gates, rows: Rows) -> Float[Array, "row"]:
-    """Each row's share of a node, which is the product of the gates above it."""
+class _Shares(NamedTuple):
+    """Each row's share of the node that moves, and of its right leaf under each rule."""
 
-    def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        child, share = carry
-        parent = child >> 1
-        right = tree.gate(parent, gates.ordered, take(rows.bins, take(tree.feature, parent)))
-        return parent, share * jnp.where(child & 1, right, 1 - right)
+    node: Float[Array, "row"]
+    old: Float[Array, "row"]
+    new: Float[Array, "row"]
 
-    start = node, jnp.ones(len(rows.live), tree.value.dtype)
-    return lax.while_loop(lambda carry: carry[0] > ROOT, climb, start)[1]
+    @classmethod
+    def of(cls, move: Moves, tree: Tree, gates: Gates, rows: Rows, tile: Tile) -> "_Shares":
+        def right_of(feature: Array, cut: Array) -> Float[Array, "row"]:
+            bins = tile.of(take(rows.bins, feature))
+            return gate(feature, cut, tree.softness, gates.ordered, bins)
 
+        def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            child, share = carry
+            parent = child >> 1
+            right = right_of(take(tree.feature, parent), take(tree.cut, parent))
+            return parent, share * jnp.where(child & 1, right, 1 - right)
 
-def _right_share(
-    rule: Rule, present: Array, share: Float[Array, "row"], tree: Tree, gates: Gates, rows: Rows
-) -> Float[Array, "row"]:
-    """Each row's share of a node's right leaf. It is zero if the node has no rule."""
+        child, share = move.node, jnp.ones(tile.of(rows.live).shape, tree.value.dtype)
+        if on_cpu():
+            _, share = lax.while_loop(lambda carry: carry[0] > ROOT, climb, (child, share))
+        else:  # Each turn of a loop would be a launch, so every level is climbed.
+            for _ in move.box.feature:
+                child, share = either(child > ROOT, climb((child, share)), (child, share))
 
-    def divide(_: Array, zero: Array) -> Array:
-        bins = take(rows.bins, rule.feature + zero)
-        return share * gate(rule.feature, rule.cut, tree.softness, gates.ordered, bins)
+        def under(rule: Rule, present: Array) -> Float[Array, "row"]:
+            def divide(_: Array, zero: Array) -> Array:
+                return share * right_of(rule.feature + zero, rule.cut)
 
-    return when(present, divide, jnp.zeros_like(share))
+            if not on_cpu():
+                return jnp.where(present, share * right_of(*rule), 0)
+            return when(present, divide, jnp.zeros_like(share))
+
+        return cls(share, under(move.old, move.kind != GROW), under(move.new, move.kind != PRUNE))
+
+    def times(self, values: Float[Array, "3"]) -> Float[Array, "row"]:
+        return values[0] * self.node + values[1] * self.old + values[2] * self.new
 
 
 class _Sums(NamedTuple):
@@ -107,22 +134,25 @@ class _Sums(NamedTuple):
     @classmethod
     def of(
         cls,
-        share: Array,
-        old: Array,
-        new: Array,
+        first: list[Scalar],
+        residual: Float[Array, "row"],
+        shares: _Shares,
         move: Moves,
-        weight: Array,
-        residual: Array,
+        weight: Float[Array, "row"],
         rows: Rows,
     ) -> "_Sums":
-        first = sums(*(weight * share * own for own in (share, residual, old, new)))
-        information, score, *right = rows.shards.total(first)
-        centre = once(lambda: jnp.stack(right) / jnp.maximum(information, 1e-30))
-        old, new = old - centre[0] * share, new - centre[1] * share
-        change = (move.values[1] - move.values[0]) * (old - new)
-        pairs = (old, old), (new, new), (old, residual), (new, residual + change)
-        second = sums(*(weight * a * b for a, b in [*pairs, (change, 2 * residual + change)]))
-        total = rows.shards.total(second)
+        """`first` has the weighted sums of the node's share times the residual and each share."""
+        score, information, *right = first
+        centre = stored(lambda: jnp.stack(right) / jnp.maximum(information, 1e-30))
+
+        def visit(tile: Tile) -> list[Array]:
+            (node, old, new), left, own = tile.of((shares, residual, weight))
+            old, new = old - centre[0] * node, new - centre[1] * node
+            change = (move.values[1] - move.values[0]) * (old - new)
+            pairs = (old, old), (new, new), (old, left), (new, left + change)
+            return sums(*(own * a * b for a, b in [*pairs, (change, 2 * left + change)]))
+
+        total = rows.total(visit, [jnp.zeros_like(score)] * 5)
         return cls(
             information, score, centre, jnp.stack(total[:2]), jnp.stack(total[2:4]), total[4]
         )
@@ -180,32 +210,44 @@ def _update_softness(
     thresholds = jnp.log(uniform[:, 3]) - log_ratio
     first = once(lambda u: (u * heaps.trees).astype(np.int32), uniform[0, 4])
 
-    def offer(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        made, residual = carry
+    turns = np.int32(math.ceil(_SOFTENED_SHARE * heaps.trees))
+
+    def rise_of(turn: Array, tile: Tile = ALL_ROWS) -> Float[Array, "row"]:
+        """How much an offer would add to its tree."""
         index = (first + turn) % heaps.trees
         tree = Heaps(*(take(own, index)[None] for own in heaps))
         both = jnp.stack([take(own.softness, index) for own in (gates, proposed)])
 
         def less_earlier(which: Array, earlier: Array) -> Array:
-            return _at_rows(tree, gates._replace(softness=take(both, which)[None]), rows) - earlier
+            own = gates._replace(softness=take(both, which)[None])
+            return soft_at_own_bins(tree, own, rows.bins, tile) - earlier
 
         # A loop, so that the evaluation is compiled once.
-        rise = lax.fori_loop(np.int32(0), np.int32(2), less_earlier, jnp.zeros_like(residual))
-        (gain,) = rows.shards.total(sums(weight * rise * (residual - rise / 2)))
-        accepted = once(jnp.greater, gain, take(thresholds, index))
-        return put(made, index, accepted), residual - jnp.where(accepted, rise, 0)
+        empty = jnp.zeros_like(tile.of(weight))
+        rise: Array = lax.fori_loop(np.int32(0), np.int32(2), less_earlier, empty)
+        return rise
 
-    turns = np.int32(math.ceil(_SOFTENED_SHARE * heaps.trees))
-    start = jnp.zeros(heaps.trees, bool), residual
-    made, residual = lax.fori_loop(np.int32(0), turns, offer, start)
+    # No offer depends on another, so an accelerator evaluates them together.
+    every = None if on_cpu() else jax.vmap(rise_of)(jnp.arange(turns, dtype=np.int32))
+
+    def offer(turn: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """A pass applies the last offer if that was accepted, and weighs this one."""
+        (made, last_accepted, *by_row), index = carry, (first + turn) % heaps.trees
+
+        def visit(tile: Tile, own: list[Array]) -> tuple[list[Array], list[Array]]:
+            left = stored(lambda: own[0] - jnp.where(last_accepted, own[1], 0))
+            rise = rise_of(turn, tile) if every is None else tile.of(take(every, turn))
+            return [left, rise], sums(tile.of(weight) * rise * (left - rise / 2))
+
+        by_row, gain = rows.tiles.walk(visit, by_row, [jnp.zeros((), weight.dtype)])
+        accepted = once(jnp.greater, rows.shards.total(gain)[0], take(thresholds, index))
+        return put(made, index, accepted), accepted, *by_row
+
+    start = jnp.zeros(heaps.trees, bool), jnp.array(False), residual, jnp.zeros_like(residual)
+    made, accepted, residual, rise = lax.fori_loop(np.int32(0), turns, offer, start)
+    residual -= jnp.where(accepted, rise, 0)
     softness = either(made[:, None], proposed.softness, gates.softness)
     return forest._replace(gates=gates._replace(softness=softness)), residual
-
-
-def _at_rows(heaps: Heaps, gates: Gates, rows: Rows) -> Float[Array, "row"]:
-    """Soft trees at the rows' own bins. No column is set apart as the latent one."""
-    unused = jnp.zeros((1, 1), rows.bins.dtype)
-    return at_latent(heaps, rows.bins, unused, column=NO_SPLIT, gates=gates)[0]
 
 
 def propose_softness(

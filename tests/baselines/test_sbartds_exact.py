@@ -13,9 +13,10 @@ from drbart._baselines.sbartds import gibbs
 from drbart._baselines.sbartds.attempts import draw_attempts
 from drbart._baselines.sbartds.regression import Regression, make_room
 from drbart._baselines.sbartds.state import Prior, State, Table, wave
+from drbart._jit import fused_jit
 from drbart._trees.hyper import GammaConditional
 from drbart._trees.soft import Tree, each_tree
-from drbart._xla import fused_jit, once
+from drbart._xla import once
 from tests.sampler import joint, toy
 
 CHAINS, STEPS, REFERENCE, ROOM = 2000, 25, 10_000, 128

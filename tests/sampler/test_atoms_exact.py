@@ -16,8 +16,9 @@ from drbart._drbart.steps.latent import refreshed
 from drbart._drbart.sweep import build_steps, sweep
 from drbart._drbart.terms.ensemble import ForestKernel
 from drbart._drbart.terms.leaf_priors import ProbitLeafPrior
+from drbart._jit import fused_jit
 from drbart._trees.evaluate import at_latent
-from drbart._xla import fused_jit, once
+from drbart._xla import once
 from tests.sampler import joint, toy
 from tests.sampler.test_geweke import (
     CENSORED,

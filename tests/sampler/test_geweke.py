@@ -30,10 +30,12 @@ from drbart._drbart.terms.monotone import MonotoneKernel
 from drbart._drbart.terms.noise import NoiseKernel
 from drbart._drbart.terms.scale_prior import ScalePrior
 from drbart._drbart.terms.treatment import TreatmentKernel
+from drbart._jit import fused_jit
 from drbart._shards import Shards, map_rows
+from drbart._tiles import Tiles
 from drbart._trees.evaluate import at_latent
 from drbart._trees.forest import Ensemble
-from drbart._xla import fused_jit, once
+from drbart._xla import once
 from tests.conftest import before_a_release, in_ci
 from tests.sampler import joint, toy
 from tests.sampler.joint import Toy, ToyForest, ToyGroup, ToyLinear, ToyOffset, draw_joint
@@ -336,7 +338,8 @@ def context_of(model, latent_update):
         level_bins=categories and joint.LEVEL_BINS,
     )
     ends = toy.real(np.zeros((2, toy.PADDED)))
-    data = Data(RowData(*ends, rows.live, designs, levels), rows.grid, categories)
+    by_row = RowData(*ends, rows.live, designs, levels)
+    data = Data(by_row, rows.grid, categories, tiles=rows.tiles)
     return Context(tuple(terms), likelihood, steps, data)
 
 
@@ -391,7 +394,7 @@ def one_by_one(keys, starts, context, *, coarsening):
 def sharded_sweep(key, state, context):
     """On two devices, which have three and five of the live rows."""
     order = np.array([0, 1, 2, *range(11, 16), *range(3, 11)])
-    context = context._replace(data=context.data._replace(shards=Shards("row")))
+    context = context._replace(data=context.data._replace(shards=Shards("row"), tiles=Tiles()))
     given = map_rows(lambda a: a[..., order], (state, context))
     specs = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, P) else P(),

@@ -9,8 +9,8 @@ from scipy import stats
 
 from drbart._drbart.terms.group import Effects, GroupKernel
 from drbart._drbart.terms.scale_prior import ScalePrior
+from drbart._jit import fused_jit
 from drbart._trees.forest import Fitted, Rows
-from drbart._xla import fused_jit
 from tests.sampler import toy
 
 SIZES, MEANS = (

@@ -7,10 +7,10 @@ import pytest
 from jax import lax
 from scipy import special, stats
 
+from drbart._jit import fused_jit
 from drbart._math import log_gamma, log_gamma_function
 from drbart._trees.leaves import Choice, LocationLeaves, ScaleLeaves
 from drbart._trees.moves import _choose
-from drbart._xla import fused_jit
 from tests.sampler import toy
 
 DRAWS = 100_000

@@ -5,8 +5,8 @@ import pytest
 from jax import lax, random
 
 from drbart._drbart.terms.linear import LinearKernel
+from drbart._jit import fused_jit
 from drbart._trees.forest import Fitted, Rows
-from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.sampler.joint import STANDARD
 

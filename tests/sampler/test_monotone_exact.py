@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from jax import lax, random
 
+from drbart._jit import fused_jit
 from drbart._trees.forest import Fitted
 from drbart._trees.monotone import backfit_monotone
-from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.sampler.test_trees_exact import PROBABILITY, RESIDUAL, WEIGHT, leaf_posterior
 

@@ -10,10 +10,10 @@ from jax import lax, random
 from scipy import stats
 
 from drbart._baselines.sbartds.regression import Regression, make_room
+from drbart._jit import fused_jit
 from drbart._trees.forest import Fitted
 from drbart._trees.soft import Tree
 from drbart._trees.soft_backfit import backfit_soft
-from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.sampler.test_trees_exact import (
     PROBABILITY,

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from jax import lax, random
 
+from drbart._jit import fused_jit
 from drbart._trees.backfit import backfit
 from drbart._trees.forest import Fitted
 from drbart._trees.heap import NO_SPLIT
 from drbart._trees.leaves import LocationLeaves, ScaleLeaves
-from drbart._xla import fused_jit
 from tests.sampler import toy
 
 LEAVES = {"location": LocationLeaves, "scale": ScaleLeaves}

@@ -14,6 +14,7 @@ from scipy import integrate, special
 
 from drbart._drbart.state import Categories
 from drbart._run.chains import GENERATOR
+from drbart._tiles import Tiles
 from drbart._trees.forest import Ensemble, ForestPrior, Grid, Rows
 from drbart._trees.heap import NO_SPLIT, stumps
 from drbart._trees.soft import Gates
@@ -43,7 +44,7 @@ def key(seed):
 
 def rows(live=LIVE):
     grid = Grid(real(LIVE), real(BELOW), np.array(BINS_PER_COLUMN, np.int32) - 1)
-    return Rows(BINS, np.arange(PADDED) < live, grid)
+    return Rows(BINS, np.arange(PADDED) < live, grid, tiles=Tiles(np.int32(LIVE), size=4))
 
 
 def categories(columns):

@@ -5,10 +5,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drbart._trees.evaluate import _at_latent_densely, at_every_latent, at_latent
+from drbart._jit import fused_jit
+from drbart._trees.evaluate import at_every_latent, at_latent
 from drbart._trees.heap import Nodes, join, pack, split, stack, stumps, unpack
 from drbart._trees.soft import Gates
-from drbart._xla import fused_jit
 from tests.sampler import toy
 from tests.trees import plain
 
@@ -16,7 +16,7 @@ TREES, DEPTH = 5, 4
 every_latent = fused_jit(
     lambda heaps, bins, whole, gates: at_every_latent(heaps, bins, 256, whole, gates=gates)
 )
-some_latent, all_at_once = fused_jit(at_latent), jax.jit(_at_latent_densely)
+some_latent, all_at_once = fused_jit(at_latent), jax.jit(dense.at_latent)
 unpacked = jax.jit(partial(unpack, trees=TREES, max_depth=DEPTH))
 seeds, bushiness = st.integers(0, 10**6), st.sampled_from([0, 0.4, 0.8, 1])
 

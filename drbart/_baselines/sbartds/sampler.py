@@ -18,12 +18,13 @@ from drbart._baselines.sbartds.attempts import CHUNK, TILE
 from drbart._baselines.sbartds.inputs import bins_of, regressors_of
 from drbart._baselines.sbartds.state import Prior, State, Table
 from drbart._errors import InputError
+from drbart._jit import fused_jit
 from drbart._machine import check_memory
 from drbart._run.stepwise import Record
 from drbart._trees.forest import ForestPrior, flat_forest, split_probabilities
 from drbart._trees.heap import NO_SPLIT
 from drbart._trees.soft import Gates
-from drbart._xla import constant, fused_jit
+from drbart._xla import constant
 
 if TYPE_CHECKING:
     from drbart._baselines.sbartds import SBARTDS

@@ -20,10 +20,11 @@ from drbart._drbart.adjustments.pilot import Pilot
 from drbart._drbart.adjustments.selection import TREES, by_cell, weight_bins
 from drbart._drbart.adjustments.weight_chains import longer_chains, weight_data
 from drbart._drbart.hurdles import parts_of
+from drbart._jit import fused_jit
 from drbart._run.progress import Progress
 from drbart._spec.model import MAX_ATOMS
 from drbart._trees.heap import Nodes, stack
-from drbart._xla import fused_jit, take
+from drbart._xla import take
 
 
 @dataclass(frozen=True)

@@ -22,9 +22,10 @@ from drbart._distributions.mixture import Components, NormalMixtures
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.reweighted import large_steps, reweighted
 from drbart._drbart.adjustments.pilot import Pilot
+from drbart._jit import fused_jit
 from drbart._trees.evaluate import at_every_latent
 from drbart._trees.heap import LATENT, Heaps, Nodes, join, split, stack, unpack
-from drbart._xla import fused_jit, take
+from drbart._xla import take
 
 TREES, MAX_DEPTH = 20, 5
 """The number of trees in each forest, and their greatest depth."""

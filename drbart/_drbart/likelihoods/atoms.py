@@ -23,6 +23,7 @@ from jaxtyping import Float, Int
 from drbart._drbart.state import Context, Counts, Kernel, State, Step, Where, known_key
 from drbart._drbart.sums import TermValues, add_up
 from drbart._math import normal_log_mass, open_uniform, truncated_normal
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted
 from drbart._trees.heap import LATENT
 from drbart._types import Key
@@ -80,11 +81,20 @@ class UpdateAtoms(Step):
         atoms, part, counts = context.data.by_row.atoms, state.by_row.part, {}
         assert atoms is not None
         assert part is not None
-        for number, probit in enumerate(_current_probits(state, context)):
-            terms = [term for term in map(context.term, self.names) if term.hurdle == number]
-            noise_key, *keys = random.split(random.fold_in(key, number), 1 + len(terms))
-            uniform = open_uniform(context.data.shards.own(noise_key), probit.shape, probit.dtype)
-            residual = once(_residual, uniform, probit, part == number)
+        every = [context.term(name) for name in self.names]
+        hurdles = sorted({term.hurdle for term in every})
+        key, noise_key = random.split(key)
+
+        def residuals(tile: Tile) -> list[Float[Array, "row"]]:
+            each = _current_probits(*context.within(tile, state))
+            own = tile.own(context.data.shards.own(noise_key))
+            uniform = open_uniform(own, (len(each), len(each[0])), each[0].dtype)
+            return [once(_residual, uniform[k], each[k], tile.of(part) == k) for k in hurdles]
+
+        blank = [jnp.zeros_like(state.by_row.response)] * len(hurdles)
+        for number, residual in enumerate(context.data.tiles.fill(residuals, blank)):
+            terms = [term for term in every if term.hurdle == number]
+            keys = random.split(random.fold_in(key, number), len(terms))
             fitted = Fitted(residual, jnp.ones_like(residual))
             rows = context.rows(state)._replace(live=atoms.live & (part >= number))
             for term, own in zip(terms, keys, strict=True):
@@ -117,6 +127,12 @@ class UpdateParts(Step):
         return frozenset({"response"})
 
     def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
+        def draw(tile: Tile, _: object) -> Int[Array, "row"]:
+            return self._draw(tile.own(context.data.shards.own(key)), *context.within(tile, state))
+
+        return state.with_rows(part=context.data.tiles.change(draw, state.by_row.part)), {}
+
+    def _draw(self, key: Key, state: State, context: Context) -> Int[Array, "row"]:
         data, (_, response, fitted, _, part) = context.data.by_row, state.by_row
         assert data.atoms is not None
         assert data.atoms.allowed is not None
@@ -144,6 +160,4 @@ class UpdateParts(Step):
             rest = (best > -jnp.inf) & (passed + within + gumbel[-1] > best)
             return jnp.where(rest, len(allowed), chosen)
 
-        shape = len(allowed) + 1, len(part)
-        uniform = open_uniform(context.data.shards.own(key), shape, response.dtype)
-        return state.with_rows(part=once(draw, uniform)), {}
+        return once(draw, open_uniform(key, (len(allowed) + 1, len(part)), response.dtype))

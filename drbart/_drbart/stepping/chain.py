@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 
 from drbart._drbart.state import Context, Counts, State
 from drbart._drbart.sweep import run_sweeps
+from drbart._jit import nested_jit
 from drbart._run.chains import GENERATOR
 from drbart._types import Key, Scalar
-from drbart._xla import nested_jit
 
 
 class StepState(NamedTuple):

@@ -25,9 +25,10 @@ from drbart._drbart.state import RowFit, Where
 from drbart._drbart.stepping.chain import StepState, Target, with_offset
 from drbart._drbart.steps.tilt import HazardBins, rate_of
 from drbart._drbart.sums import Candidates, TermValues, select, with_bins
+from drbart._jit import nested_jit
 from drbart._trees.heap import LATENT, is_leaf
 from drbart._types import Key, Scalar
-from drbart._xla import nested_jit, once
+from drbart._xla import once
 
 _LEVEL = "location"
 """The forest whose level moves: the first that multiplies no column, which every model has."""

@@ -15,11 +15,12 @@ from jaxtyping import Float, Int, UInt
 
 from drbart._drbart.state import Context, Counts, Evidence, RowFit, State, Step, Where
 from drbart._drbart.steps.tilt import HazardBins
-from drbart._drbart.sums import Candidates, TermValues, in_parts, select, with_bins
+from drbart._drbart.sums import Candidates, TermValues, select, with_new_bins
 from drbart._math import open_uniform
+from drbart._tiles import Tile
 from drbart._trees.heap import LATENT
 from drbart._types import Key
-from drbart._xla import look_up, on_cpu, once, running_totals, sums
+from drbart._xla import look_up, on_cpu, once, running_totals
 
 LatentUpdate = Literal["candidates", "gibbs", "slice"]
 _Drawn = tuple[UInt[Array, "row"], RowFit]
@@ -45,15 +46,16 @@ class UpdateLatent(Step):
         return frozenset({"response"} if self.marginal else ())
 
     def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
-        data, rate = context.data, state.by_row.rate
-        evidence = context.likelihood.evidence(state.by_row, data.by_row)
-        hazards = None if rate is None else HazardBins.of_widths(state.log_widths)
-        prior = _BinPrior(state.log_widths, hazards, rate)
+        data, key = context.data, context.data.shards.own(key)
+        hazards = None if state.by_row.rate is None else HazardBins.of_widths(state.log_widths)
         update = {"candidates": _by_candidates, "gibbs": _by_gibbs, "slice": _by_slice}[self.method]
-        latent, fit = update(data.shards.own(key), state, context, evidence, prior)
-        new = with_bins(state, jnp.int32(LATENT), latent, fit)
-        changed = data.by_row.live & (new.by_row.bins[LATENT] != state.by_row.bins[LATENT])
-        (moved,) = data.shards.total(sums(changed.astype(jnp.int32)))
+
+        def draw(tile: Tile, state: State, context: Context) -> _Drawn:
+            evidence = context.likelihood.evidence(state.by_row, context.data.by_row)
+            prior = _BinPrior(state.log_widths, hazards, state.by_row.rate)
+            return update(tile.own(key), state, context, evidence, prior)
+
+        new, moved = with_new_bins(state, context, jnp.int32(LATENT), draw)
         return new, {"latent_moved": moved.astype(data.grid.size.dtype) / data.grid.size}
 
     def no_counts(self, context: Context) -> Counts:
@@ -76,9 +78,13 @@ class Refresh(Step):
 
 def refreshed(state: State, context: Context) -> State:
     """The state with the fit of its rows computed anew from the terms."""
-    current = state.by_row.bins[LATENT]
-    candidates = _at_candidates(state, context._replace(fresh=None), current[None])
-    return with_bins(state, jnp.int32(LATENT), current, candidates.at(jnp.int32(0)))
+
+    def anew(_: Tile, state: State, context: Context) -> _Drawn:
+        current = state.by_row.bins[LATENT]
+        candidates = _at_candidates(state, context._replace(fresh=None), current[None])
+        return current, candidates.at(jnp.int32(0))
+
+    return with_new_bins(state, context, jnp.int32(LATENT), anew)[0]
 
 
 class _BinPrior(NamedTuple):
@@ -117,22 +123,14 @@ def _by_gibbs(
     key: Key, state: State, context: Context, evidence: Evidence, prior: _BinPrior
 ) -> _Drawn:
     """Draw from the full conditional over every bin of u."""
-    widths, data = state.log_widths, context.data.by_row
-
-    def draw(start: Array) -> _Drawn:
-        (bins, response, fitted, rate, _), designs, evidence, uniform = part(start)
-        current = bins[LATENT].astype(jnp.int32)
-        where = Where(bins, LATENT, len(widths), whole=context.is_fresh)
-        terms = TermValues(context.terms, state.terms, designs)
-        candidates = Candidates.of(terms, where, current, response, fitted)
-        log_prior = prior._replace(rate=rate).of_every_bin()
-        choice = _draw(candidates, evidence, log_prior, current, uniform)
-        return choice.astype(bins.dtype), candidates.at(choice)
-
-    uniform = open_uniform(key, data.live.shape, widths.dtype)
-    part, starts = in_parts((state.by_row, data.designs, evidence, uniform))
-    drawn: _Drawn = jax.tree.map(jnp.ravel, lax.map(draw, starts))
-    return drawn
+    (bins, response, fitted, *_), widths = state.by_row, state.log_widths
+    current = bins[LATENT].astype(jnp.int32)
+    where = Where(bins, LATENT, len(widths), whole=context.is_fresh)
+    terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
+    candidates = Candidates.of(terms, where, current, response, fitted)
+    uniform = open_uniform(key, current.shape, widths.dtype)
+    choice = _draw(candidates, evidence, prior.of_every_bin(), current, uniform)
+    return choice.astype(bins.dtype), candidates.at(choice)
 
 
 class _Slice(NamedTuple):
@@ -172,7 +170,9 @@ def _by_slice(
     high = jnp.where(context.data.by_row.live, len(widths) - 1, low)
     # The first attempt overwrites this fit, so only its shapes matter.
     start = _Slice(jnp.int32(0), low, high, RowFit(*state.by_row.fitted))
-    end = lax.while_loop(lambda carry: jnp.any(carry.low < carry.high), shrink, start)
+    end = lax.while_loop(
+        lambda carry: (carry.attempt == 0) | jnp.any(carry.low < carry.high), shrink, start
+    )
     return end.low.astype(current.dtype), end.fit
 
 

@@ -15,10 +15,11 @@ from jaxtyping import Float, Int, UInt
 
 from drbart._drbart.likelihoods.atoms import log_chance_of_parts
 from drbart._drbart.likelihoods.normal import ModelledResponse
-from drbart._drbart.state import Context, Counts, State, Step, Where
+from drbart._drbart.state import Context, Counts, RowFit, State, Step, Where
 from drbart._drbart.steps.tilt import HazardBins
-from drbart._drbart.sums import Candidates, TermValues, in_parts, select, with_bins
+from drbart._drbart.sums import Candidates, TermValues, select, with_new_bins
 from drbart._math import open_uniform
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted
 from drbart._trees.heap import LATENT
 from drbart._types import Key
@@ -62,7 +63,7 @@ class UpdateLevels(Step):
             drawn = once(lambda score: lax.argmax(score, 1, np.int32), evidence + gumbel)
             old = take(places, ordering)
             new = jnp.where(categories.owner == category, drawn.astype(old.dtype), old)
-            moved = _move(state, context, column, look_up(new, level), self.bins).by_row
+            moved = _move(state, context, column, level, new, self.bins).by_row
             return moved.bins, moved.fitted, put(places, ordering, new)
 
         unchanged = state.by_row.bins, state.by_row.fitted, places
@@ -80,8 +81,9 @@ def _evidence(
     """The log probability of a level's responses and u in each bin, less that in its own."""
     log_likelihood, data = ModelledResponse().log_likelihood, context.data.by_row
 
-    def add(totals: Float[Array, "level bin"], start: Array) -> tuple[Array, None]:
-        (bins, response, fitted, _, parts), designs, levels, live, atoms = part(start)
+    def visit(tile: Tile, _: None) -> tuple[None, Float[Array, "level bin"]]:
+        (bins, response, fitted, _rate, parts), own = tile.of((state.by_row, data))
+        designs, live, atoms = own.designs, own.live, own.atoms
         current = take(bins, column).astype(jnp.int32)
         terms, where = (
             TermValues(context.terms, state.terms, designs),
@@ -97,18 +99,27 @@ def _evidence(
         if atoms is not None and parts is not None:
             chance = log_chance_of_parts(terms, where, parts)
             gain += jnp.where(atoms.live, chance - select(chance, current), 0)
-        return add_at(totals, levels, gain.T), None
+        return None, add_at(zeros, tile.of(level), gain.T)
 
-    part, starts = in_parts((state.by_row, data.designs, level, data.live, data.atoms))
-    return lax.scan(add, jnp.zeros(shape, state.log_widths.dtype), starts)[0]
+    zeros = jnp.zeros(shape, state.log_widths.dtype)
+    return context.data.tiles.walk(visit, None, zeros, rows=len(level), tabulates=True)[1]
 
 
 def _move(
-    state: State, context: Context, column: Int[Array, ""], new: UInt[Array, "row"], count: int
+    state: State,
+    context: Context,
+    column: Int[Array, ""],
+    level: Int[Array, "row"],
+    places: UInt[Array, "level"],
+    count: int,
 ) -> State:
-    """The state with each row in a new bin of this column."""
-    bins, response, fitted, *_ = state.by_row
-    where = Where(bins, column, count, jnp.stack([take(bins, column), new]), whole=False)
-    terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
-    candidates = Candidates.of(terms, where, jnp.int32(0), response, fitted)
-    return with_bins(state, column, new, candidates.at(jnp.int32(1)))
+    """The state with each row in the new place of its level, in this column of `count` bins."""
+
+    def moved(tile: Tile, state: State, context: Context) -> tuple[Array, RowFit]:
+        (bins, response, fitted, *_), new = state.by_row, look_up(places, tile.of(level))
+        where = Where(bins, column, count, jnp.stack([take(bins, column), new]), whole=False)
+        terms = TermValues(context.terms, state.terms, context.data.by_row.designs)
+        candidates = Candidates.of(terms, where, jnp.int32(0), response, fitted)
+        return new, candidates.at(jnp.int32(1))
+
+    return with_new_bins(state, context, column, moved)[0]

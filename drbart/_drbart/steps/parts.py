@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax, random
 
 from drbart._drbart.state import Context, Counts, State, Step
+from drbart._tiles import Tile
 from drbart._trees.forest import Ensemble, Fitted
 from drbart._trees.hyper import GammaConditional, draw_together, sparsity
 from drbart._types import Key
-from drbart._xla import apart
+from drbart._xla import apart, once
 
 
 @jax.tree_util.register_static
@@ -36,6 +37,8 @@ class UpdateTerms(Step):
             return state, jax.tree.map(jnp.add, carry[1], counts)
 
         start = state, self.no_counts(context)
+        if self.passes == 1:
+            return one_pass(jnp.int32(0), start)
         return lax.fori_loop(np.int32(0), np.int32(self.passes), one_pass, start)
 
     def no_counts(self, context: Context) -> Counts:
@@ -51,9 +54,17 @@ class UpdateResponse(Step):
     redraws = frozenset({"response"})
 
     def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
-        data = context.data
-        by_row = context.likelihood.augment(data.shards.own(key), state.by_row, data.by_row)
-        return state._replace(by_row=by_row), {}
+        data, own = context.data, context.data.shards.own(key)
+
+        def draw(tile: Tile, old: list[Array]) -> list[Array]:
+            rows, recorded = tile.of((state.by_row, data.by_row))
+            rows = rows._replace(response=old[0], fitted=rows.fitted._replace(residual=old[1]))
+            new = context.likelihood.augment(tile.own(own), rows, recorded)
+            return once(lambda: [new.response, new.fitted.residual])
+
+        _, response, fitted, *_ = state.by_row
+        response, residual = data.tiles.change(draw, [response, fitted.residual])
+        return state.with_rows(response=response, fitted=fitted._replace(residual=residual)), {}
 
 
 @jax.tree_util.register_static

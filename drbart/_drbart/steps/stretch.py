@@ -15,10 +15,11 @@ from jaxtyping import Float
 
 from drbart._drbart.state import Context, Counts, State, Step, Where
 from drbart._math import normal_from, open_uniform
+from drbart._tiles import Tile
 from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Rows
 from drbart._trees.heap import LATENT
 from drbart._types import Key, Scalar
-from drbart._xla import once, sums
+from drbart._xla import once
 
 _OFFERS = 6
 """How many Metropolis steps are made on the factor. They need no pass over the rows."""
@@ -33,14 +34,23 @@ class StretchForests(Step):
     stream = 11
 
     def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
-        bins, rows = state.by_row.bins, context.rows(state)
-        where = Where(bins, LATENT, len(state.log_widths), bins[LATENT][None])
+        rows = context.rows(state)
         for name, own in zip(self.names, random.split(key, len(self.names)), strict=True):
             kernel, forest = context.term(name), state.terms[name]
-            values = kernel.evaluate(forest, None, where)[0]
+            values = _at_own_bins(name, state, context)
             forest, fitted = stretch(own, forest, values, state.by_row.fitted, kernel.prior, rows)
             state = state.with_term(name, forest).with_rows(fitted=fitted)
         return state, {}
+
+
+def _at_own_bins(name: str, state: State, context: Context) -> Float[Array, "row"]:
+    def values(tile: Tile) -> Float[Array, "row"]:
+        bins = tile.of(state.by_row.bins)
+        where = Where(bins, LATENT, len(state.log_widths), bins[LATENT][None])
+        found: Array = context.term(name).evaluate(state.terms[name], None, where)[0]
+        return found
+
+    return context.data.tiles.fill(values, jnp.zeros_like(state.by_row.response))
 
 
 def stretch(
@@ -52,8 +62,7 @@ def stretch(
     rows: Rows,
 ) -> tuple[Ensemble, Fitted]:
     """The forest, which has these `values`, after a random walk on the log of the factor."""
-    weighted = jnp.where(rows.live, fitted.precision * values, 0)
-    information, score = rows.shards.total(sums(weighted * values, weighted * fitted.residual))
+    information, score = rows.evidence(values, fitted)
     over_median = prior.leaf_precision / forest.leaf_precision
 
     def log_density(log_factor: Scalar) -> Scalar:

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 from jax.nn import log_softmax
-from jaxtyping import Float, UInt
+from jaxtyping import Float, Int, UInt
 
-from drbart._drbart.state import Context, Counts, Data, State, Step, Where
+from drbart._drbart.state import Context, Counts, State, Step, Where
 from drbart._drbart.sums import TermValues
 from drbart._math import open_uniform
-from drbart._trees.forest import Fitted
+from drbart._tiles import Tile
+from drbart._trees.forest import Fitted, Rows
 from drbart._trees.heap import LATENT
 from drbart._trees.hyper import GammaConditional, update_leaf_shape
 from drbart._types import Key
@@ -53,6 +54,9 @@ class HazardBins(NamedTuple):
     def log_probability(self, rate: Array | float) -> Array:
         return jnp.log(-jnp.expm1(-rate * self.length)) - rate * self.start
 
+    def probability(self, rate: Array) -> Array:
+        return -jnp.expm1(-rate * self.length) * jnp.exp(-rate * self.start)
+
     def wait(self, uniform: Float[Array, "row"], rate: Float[Array, "row"]) -> Float[Array, "row"]:
         """A draw of how far into its bin each row's waiting time goes."""
         return -jnp.log1p(uniform * jnp.expm1(-rate * self.length)) / rate
@@ -78,13 +82,18 @@ class UpdateTilt(Step):
 
     def __call__(self, key: Key, state: State, context: Context) -> tuple[State, Counts]:
         time_key, tree_key = random.split(key)
-        rate = rate_of(state, context)
-        assert rate is not None
-        own = HazardBins.of_widths(state.log_widths).at(state.by_row.bins[LATENT])
-        uniform = open_uniform(context.data.shards.own(time_key), rate.shape, rate.dtype)
-        time = own.start + once(HazardBins.wait, own, uniform, rate)
+        bins, own_key = HazardBins.of_widths(state.log_widths), context.data.shards.own(time_key)
+
+        def times(tile: Tile) -> Fitted:
+            rate = rate_of(*context.within(tile, state))
+            assert rate is not None
+            own = bins.at(tile.of(state.by_row.bins[LATENT]))
+            uniform = open_uniform(tile.own(own_key), rate.shape, rate.dtype)
+            return Fitted(own.start + once(HazardBins.wait, own, uniform, rate), rate)
+
+        fitted = context.data.tiles.fill(times, jax.tree.map(jnp.ones_like, state.by_row.fitted))
         forest, (_, rate), counts = context.term(self.name).update(
-            tree_key, state.terms[self.name], Fitted(time, rate), None, context.rows(state)
+            tree_key, state.terms[self.name], fitted, None, context.rows(state)
         )
         return state.with_term(self.name, forest).with_rows(rate=rate), {self.name: counts}
 
@@ -113,14 +122,18 @@ class Widths:
 
     def __call__(self, key: Key, state: State, context: Context) -> list[GammaConditional[State]]:
         if state.by_row.rate is None:
-            return [_untilted_widths(state, context.data)]
-        return [_tilted_widths(key, state, state.by_row.rate, context.data)]
+            return [_untilted_widths(state, context.rows(state))]
+        return [_tilted_widths(key, state, state.by_row.rate, context.rows(state))]
 
 
-def _untilted_widths(state: State, data: Data) -> GammaConditional[State]:
-    latent = state.by_row.bins[LATENT]
-    each = np.arange(len(state.log_widths), dtype=latent.dtype)[:, None]
-    (counts,) = data.shards.total(sums((data.by_row.live & (latent == each)).astype(jnp.int32)))
+def _untilted_widths(state: State, rows: Rows) -> GammaConditional[State]:
+    each = np.arange(len(state.log_widths), dtype=rows.bins.dtype)[:, None]
+
+    def count(tile: Tile) -> Int[Array, "bin"]:
+        latent, live = tile.of((rows.bins[LATENT], rows.live))
+        return sums((live & (latent == each)).astype(jnp.int32))[0]
+
+    counts = rows.total(count, jnp.zeros(len(each), jnp.int32))
 
     def apply(state: State, log_variates: Float[Array, "bin"]) -> State:
         return state._replace(log_widths=log_softmax(log_variates))
@@ -129,20 +142,24 @@ def _untilted_widths(state: State, data: Data) -> GammaConditional[State]:
 
 
 def _tilted_widths(
-    key: Key, state: State, rate: Float[Array, "row"], data: Data
+    key: Key, state: State, rate: Float[Array, "row"], rows: Rows
 ) -> GammaConditional[State]:
     """Under the same prior, a bin's length is exponential, at a rate of the number of bins above.
 
     Given the share of its own bin that each row waits through, every length is then a gamma.
     """
-    latent, live, real = state.by_row.bins[LATENT], data.by_row.live, state.log_widths.dtype
-    own = HazardBins.of_widths(state.log_widths).at(latent)
-    uniform = open_uniform(data.shards.own(key), rate.shape, real)
-    share = once(lambda u: own.wait(u, rate) / own.length, uniform)
-    each = np.arange(len(state.log_widths) - 1, dtype=latent.dtype)[:, None]
-    within, beyond = live & (latent == each), live & (latent > each)
-    waited = jnp.where(within, rate * share, jnp.where(beyond, rate, 0))
-    counts, exposure = data.shards.total(sums(within.astype(real), waited))
+    bins, real, key = HazardBins.of_widths(state.log_widths), rate.dtype, rows.shards.own(key)
+    each = np.arange(len(state.log_widths) - 1, dtype=rows.bins.dtype)[:, None]
+
+    def evidence(tile: Tile) -> list[Float[Array, "bin-1"]]:
+        latent, live, own_rate = tile.of((rows.bins[LATENT], rows.live, rate))
+        own, uniform = bins.at(latent), open_uniform(tile.own(key), latent.shape, real)
+        share = once(lambda u: own.wait(u, own_rate) / own.length, uniform)
+        within, beyond = live & (latent == each), live & (latent > each)
+        waited = jnp.where(within, own_rate * share, jnp.where(beyond, own_rate, 0))
+        return sums(within.astype(real), waited)
+
+    counts, exposure = rows.total(evidence, [jnp.zeros(len(each), real)] * 2)
 
     def apply(state: State, log_variates: Float[Array, "bin-1"]) -> State:
         lengths = jnp.exp(log_variates) / (exposure + np.arange(len(each), 0, -1, dtype=real))

@@ -74,6 +74,7 @@ class ForestKernel(Kernel[Ensemble]):
     """Whether `StretchForests` moves it."""
 
     reads_bins = True
+    by_tiles = True
 
     def evaluate(
         self, params: Ensemble, design: Design | None, where: Where
@@ -268,7 +269,7 @@ class BoundForest(BoundTerm["Forest"]):
         nodes = nodes._replace(value=nodes.value.astype(layout.real))
         splits = np.bincount(nodes.feature[nodes.feature != NO_SPLIT], minlength=layout.columns)
         return Ensemble(
-            heaps=jax.device_get(heap.unpack(nodes, self.trees, filled(self.term.max_depth))),
+            heaps=heap.restore(nodes, self.trees, filled(self.term.max_depth)),
             splits=constant(splits, np.int32),
             gates=_gates(draw.parameters[f"{name}_softness"], layout) if self.term.soft else None,
             **{own: layout.as_real(draw.parameters[f"{name}_{own}"]) for own in _HYPERPARAMETERS},

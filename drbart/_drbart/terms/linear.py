@@ -38,6 +38,7 @@ from drbart._math import normal_from, open_uniform, slice_step
 from drbart._results.arrays import storable_text
 from drbart._spec.base import OneOrMore
 from drbart._spec.priors import Prior, PriorSetting, standard_log_ratio
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted, Rows
 from drbart._types import Key, NamedArrays, Scalar
 from drbart._xla import once, sums, take
@@ -161,6 +162,8 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
     axes: Float[Array, "coefficient direction"]
     """For each coefficient, the distances that move it alone."""
 
+    by_tiles = True
+
     def evaluate(
         self, params: Float[Array, "direction"], design: Design | None, where: Where
     ) -> Float[Array, "row"]:
@@ -180,13 +183,14 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
         move = self._in_location if self.role == "location" else self._in_log_variance
 
         def one(carry: tuple[Fitted, Array], line: tuple[Array, ...]) -> tuple[Any, Scalar]:
-            (fitted, variates), (index, column, slope) = carry, line
+            (fitted, variates), (index, slope) = carry, line
+            column = take(design, index)
             line_prior = _LinePrior(self, variates, slope)
             step, fitted = move(random.fold_in(key, index), fitted, column, line_prior, rows)
             return (fitted, variates + step * slope), step
 
         start = fitted, self.origin + _combination(params, self.slopes)
-        lines = jnp.arange(len(params), dtype=np.int32), design, self.slopes
+        lines = jnp.arange(len(params), dtype=np.int32), self.slopes
         (fitted, _), steps = lax.scan(one, start, lines)
         return params + steps, fitted, None
 
@@ -211,24 +215,32 @@ class LinearKernel(Kernel[Float[Array, "direction"]]):
     def _in_location(
         self, key: Key, fitted: Fitted, column: Float[Array, "row"], prior: "_LinePrior", rows: Rows
     ) -> tuple[Scalar, Fitted]:
-        weighted = jnp.where(rows.live, fitted.precision * column, 0)
-        information, score = rows.shards.total(sums(weighted * column, weighted * fitted.residual))
-        step = prior.step(key, information, score)
-        return step, fitted._replace(residual=fitted.residual - step * column)
+        step = prior.step(key, *rows.evidence(column, fitted))
+        residual = rows.tiles.change(
+            lambda tile, own: own - step * tile.of(column), fitted.residual
+        )
+        return step, fitted._replace(residual=residual)
 
     def _in_log_variance(
         self, key: Key, fitted: Fitted, column: Float[Array, "row"], prior: "_LinePrior", rows: Rows
     ) -> tuple[Scalar, Fitted]:
-        live = jnp.where(rows.live, column, 0)
-        squares = jnp.where(rows.live, fitted.precision * fitted.residual**2, 0)
+        def total(term: Callable[[Array, Array], Array]) -> Scalar:
+            """The sum of a function of each row's column and its squared standard score."""
+
+            def visit(tile: Tile) -> Scalar:
+                (residual, precision), own, live = tile.of((fitted, column, rows.live))
+                return sums(jnp.where(live, term(own, precision * residual**2), 0))[0]
+
+            return rows.total(visit, jnp.zeros((), column.dtype))
 
         def log_likelihood(step: Scalar) -> Scalar:
-            (total,) = rows.shards.total(sums(step * live + squares * jnp.expm1(-step * live)))
-            return -total / 2
+            return -total(lambda own, square: step * own + square * jnp.expm1(-step * own)) / 2
 
-        (information,) = rows.shards.total(sums(live**2 / 2))
-        step = prior.slice(key, log_likelihood, information)
-        return step, fitted._replace(precision=fitted.precision * jnp.exp(-step * column))
+        step = prior.slice(key, log_likelihood, total(lambda own, _: own**2 / 2))
+        precision = rows.tiles.change(
+            lambda tile, own: own * jnp.exp(-step * tile.of(column)), fitted.precision
+        )
+        return step, fitted._replace(precision=precision)
 
 
 @dataclass(frozen=True)

@@ -85,6 +85,8 @@ class MonotoneKernel(ForestKernel):
     directions: Int[Array, "column"] = field(kw_only=True)
     """For each column of the bins, 1 if the forest must rise with it, -1 if fall, and else 0."""
 
+    by_tiles = False
+
     def update(
         self, key: Key, params: Ensemble, fitted: Fitted, design: Design | None, rows: Rows
     ) -> tuple[Ensemble, Fitted, MoveCounts]:

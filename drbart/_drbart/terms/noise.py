@@ -32,6 +32,7 @@ from drbart._drbart.terms.scale_prior import (
 from drbart._errors import InputError
 from drbart._spec.base import Moderate, Number, filled
 from drbart._spec.priors import Prior, ScaleSetting
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted, Rows
 from drbart._trees.hyper import GammaConditional
 from drbart._types import Key, Scalar
@@ -143,6 +144,7 @@ class NoiseKernel(Kernel[Scalar]):
     """The user's prior on σ0, which takes the place of the inverse gamma."""
 
     has_update = False
+    by_tiles = True
 
     def evaluate(self, params: Scalar, design: Design | None, where: Where) -> Scalar:
         return jnp.log(params)
@@ -182,8 +184,12 @@ class NoiseKernel(Kernel[Scalar]):
 
 def _squares(fitted: Fitted, rows: Rows) -> Scalar:
     """The sum of the rows' squared standard scores."""
-    residual, precision = fitted
-    return rows.shards.total(sums(jnp.where(rows.live, precision * residual**2, 0)))[0]
+
+    def visit(tile: Tile) -> Scalar:
+        (residual, precision), live = tile.of((fitted, rows.live))
+        return sums(jnp.where(live, precision * residual**2, 0))[0]
+
+    return rows.total(visit, jnp.zeros((), fitted.residual.dtype))
 
 
 class BoundNoise(BoundTerm[Noise]):

@@ -1,0 +1,162 @@
+"""`jax.jit`, with each program kept on disk so that a later process neither traces nor compiles it.
+
+JAX's own cache finds a program by its traced form, and tracing a sweep takes seconds. Here it is
+found by the function's name, the types of its arguments and the values of the static ones.
+"""
+
+import dataclasses
+import gc
+import inspect
+import pickle
+import threading
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from types import FunctionType
+from typing import Any
+
+import jax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from pydantic import BaseModel
+
+from drbart import _cache
+from drbart._xla import current_device, on_cpu
+
+_KNOWN_PACKAGES = "builtins", "drbart", "jax", "numpyro"
+"""Those whose code the name of an entry accounts for."""
+
+_IDLE_SETTINGS = "cache", "log", "num_cpu_devices", "default_device", "platform"
+"""JAX's settings with these in their names do not change a program."""
+
+
+class Stored:
+    """A function, compiled once for each type of arguments. Any thread may call it."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        static: Sequence[str] = (),
+        options: Mapping[str, Any] | None = None,
+        variant: str = "",
+    ) -> None:
+        """`options` are XLA's. `variant` tells apart wrappers that have one function's name."""
+        self._function, self._static, self._options = function, tuple(static), dict(options or {})
+        self._variant, self._signature = variant, inspect.signature(function)
+        self._programs: dict[Hashable, Compiled] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        static, leaves, structure = self._split(args, kwargs)
+        if jax.config.jax_disable_jit or any(isinstance(own, jax.core.Tracer) for own in leaves):
+            return self._function(*args, **kwargs)
+        types = tuple(map(_type_of, leaves))
+        key = static, structure, types, current_device(), on_cpu(), jax.config.jax_enable_x64
+        if key not in self._programs:
+            with self._lock:
+                if key not in self._programs:
+                    self._programs[key] = self._program(static, leaves, structure, types)
+        return self._programs[key](*leaves)
+
+    def trace(self, *args: Any, **kwargs: Any) -> Any:
+        """As `jax.jit(...).trace`."""
+        static, leaves, structure = self._split(args, kwargs)
+        return self._flat(static, structure).trace(*leaves)
+
+    def _split(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[tuple[Any, ...], list[Any], PyTreeDef]:
+        """The static arguments, and the others as a flattened tree."""
+        given, parameters = (
+            self._signature.bind(*args, **kwargs).arguments,
+            self._signature.parameters,
+        )
+        static = tuple(given.pop(name, parameters[name].default) for name in self._static)
+        return static, *jax.tree.flatten(dict(given))
+
+    def _flat(self, static: tuple[Any, ...], structure: PyTreeDef) -> Any:
+        def flat(*leaves: Any) -> Any:
+            given = jax.tree.unflatten(structure, leaves) | dict(
+                zip(self._static, static, strict=True)
+            )
+            bound = inspect.BoundArguments(self._signature, given)
+            return self._function(*bound.args, **bound.kwargs)
+
+        flat.__name__ = getattr(self._function, "__name__", "flat")
+        return jax.jit(flat, compiler_options=self._options)
+
+    def _program(
+        self, static: tuple[Any, ...], leaves: list[Any], structure: PyTreeDef, types: object
+    ) -> Compiled:
+        description = self._description(static, structure, types)
+        if description and (content := _cache.read(description)):
+            # Whatever makes a whole entry fail to load, compiling it again is the remedy.
+            with suppress(Exception):
+                device = current_device()
+                return deserialize_and_load(*pickle.loads(content), device.client, [device])
+        with _without_collecting():
+            lowered = self._flat(static, structure).lower(*leaves)
+        program: Compiled = lowered.compile()
+        if description:
+            with suppress(Exception):  # Not every backend can write its programs out.
+                _cache.write(description, pickle.dumps(serialize(program)))
+        return program
+
+    def _description(self, static: object, structure: PyTreeDef, types: object) -> str | None:
+        """All that the program depends on, or None if that includes code which is not known."""
+        device = current_device()
+        where = device.id, device.device_kind, device.client.platform_version, on_cpu()
+        settings = [
+            (name, str(value))
+            for name, value in sorted(jax.config.values.items())
+            if not any(word in name for word in _IDLE_SETTINGS)
+        ]
+        try:
+            call = _spelled((self._function, self._variant, self._options, static, structure))
+        except _UnknownCode:
+            return None
+        return repr((call, str(types), where, settings))
+
+
+def _type_of(leaf: Any) -> Hashable:
+    """What JAX compiles an argument as."""
+    if isinstance(leaf, bool | int | float) and not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
+class _UnknownCode(Exception):
+    """A program depends on something that could change without its description changing."""
+
+
+def _spelled(value: Any) -> object:
+    """A value as nested lists and plain numbers, which print alike in every process."""
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    if isinstance(value, type | FunctionType):
+        if value.__module__.partition(".")[0] not in _KNOWN_PACKAGES or "<" in value.__qualname__:
+            raise _UnknownCode
+        return f"{value.__module__}.{value.__qualname__}"
+    if isinstance(value, PyTreeDef):
+        return [_spelled(value.node_data()), *map(_spelled, value.children())]
+    if isinstance(value, Mapping):
+        parts: Any = value.items()
+    elif isinstance(value, tuple | list | BaseModel):
+        parts = value
+    elif dataclasses.is_dataclass(value):
+        parts = (getattr(value, field.name) for field in dataclasses.fields(value))
+    else:
+        raise _UnknownCode
+    return [_spelled(type(value)), *map(_spelled, parts)]
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of objects and little garbage, and looking for it takes a fifth."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
