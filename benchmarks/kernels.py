@@ -51,7 +51,7 @@ def compiled_text(model, data):
         mock.patch.object(runner, "compiled", lambda *how: lambda *a: compile_only(how, *a)),
     ):
         try:
-            model.fit(data, num_warmup=0, num_samples=1, progress=False)
+            model.fit(data, num_warmup=0, num_samples=1, device="gpu", progress=False)
         except Compiled as done:
             return str(done)
 

@@ -16,10 +16,10 @@ def run_stochtree(data, sweeps):
     )
 
 
-def run_bartz(data, sweeps):
+def run_bartz(data, sweeps, chains=None):
     import bartz
     import jax
 
-    x, y = data[["x"]].to_numpy("float32").T, data.y.to_numpy("float32")
-    settings = {"num_trees": 350, "num_chains": None, "printevery": None, "pbar": False}
+    x, y = data.drop(columns="y").to_numpy("float32").T, data.y.to_numpy("float32")
+    settings = {"num_trees": 350, "num_chains": chains, "printevery": None, "pbar": False}
     jax.block_until_ready(bartz.Bart(x, y, n_burn=sweeps - 1, n_save=1, **settings))

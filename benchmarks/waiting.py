@@ -1,75 +1,88 @@
-"""What a user waits for at 800 rows, from starting each command to its end."""
+"""What a user waits for: compiling, starting again and predicting. Each begins with an empty cache.
 
+With `--against FOLDER`, another checkout takes turns with this one, and the ratio is the median
+over rounds.
+"""
+
+import argparse
+import json
 import os
-import signal
 import subprocess
 import sys
 import tempfile
-import time
+import warnings
 from pathlib import Path
 
+import numpy as np
 from common import print_header, print_row, timed
 
-import drbart as db
-
-FIT = "fit --response y data.csv -o fit.nc"
+BRIEF = {"num_warmup": 1, "num_samples": 8, "progress": False}
+FIT = "fit --response y data.csv -o brief.nc --num-warmup 1 --num-samples 8"
 PREDICT = "predict fit.nc new.csv -o out.csv"
 
 
-def start(line):
-    command = [sys.executable, "-m", "drbart", *line.split()]
-    return subprocess.Popen(command, stderr=subprocess.DEVNULL)
+def in_a_first_process(db, model, truth):
+    sizes = {"a first fit": 800, "then one of 2,400 rows": 2400, "then one of 200 rows": 200}
+    return {name: timed(model.fit, truth.sample(n, 0), **BRIEF)[1] for name, n in sizes.items()}
 
 
-def run(line):
-    status, seconds = timed(start(line).wait)
-    assert status == 0, line
+def in_a_second_process(db, model, truth):
+    data, new = truth.sample(800, seed=0), truth.sample(1000, seed=1)
+    seconds = {"the first fit in a new process": timed(model.fit, data, **BRIEF)[1]}
+    model.fit(data, num_samples=2000, thinning=4, progress=False).save("fit.nc")
+    data.to_csv("data.csv", index=False)
+    new.to_csv("new.csv", index=False)
+    jobs = {
+        "three pooled quantiles": lambda fit: fit.predict(new).pooled().quantile([0.1, 0.5, 0.9]),
+        "scores": lambda fit: fit.score(new),
+        "leave-one-out": lambda fit: db.compare({"fit": fit}),
+    }
+    for name, job in jobs.items():
+        job(db.load("fit.nc"))  # This compiles it.
+        seconds[name] = timed(job, db.load("fit.nc"))[1]
     return seconds
 
 
-def until_sampling(name):
-    """A checkpoint is first written after the first block of sweeps; here, one sweep."""
-    began, process = time.perf_counter(), start(f"{FIT} --num-warmup 1 --checkpoint {name}")
-    while not Path(name).exists():
-        assert process.poll() is None
-        time.sleep(0.01)
-    seconds = time.perf_counter() - began
-    time.sleep(1)
-    process.send_signal(signal.SIGINT)
-    return seconds, timed(process.wait)[1]
+def measure(checkout):
+    """The seconds of each wait, for the drbart in this folder."""
+    with tempfile.TemporaryDirectory() as folder:
 
+        def run(cache, *command):
+            own = {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": f"{folder}/{cache}"}
+            kept = {k: v for k, v in os.environ.items() if "CACHE" not in k and "BYTECODE" not in k}
+            how = {"cwd": folder, "env": kept | own, "stderr": subprocess.DEVNULL}
+            return subprocess.check_output([sys.executable, *command], **how)
 
-def four_chains():
-    """Seconds on all cores, then on one."""
-    data = db.datasets.PaperSimulation().sample(800, seed=0)
-    fit = db.DRBART(response="y").fit(data, num_samples=25, thinning=25, progress=False)
-    every, times = os.sched_getaffinity(0), []
-    for _ in range(3):
-        for cores in every, {min(every)}:
-            for thread in os.listdir("/proc/self/task"):
-                os.sched_setaffinity(int(thread), cores)
-            times.append(timed(fit.extend, 2500, progress=False)[1])
-    return sorted(a / b for a, b in zip(times[::2], times[1::2], strict=True))[1], len(every)
+        seconds = {}
+        for part in in_a_first_process, in_a_second_process:
+            seconds |= json.loads(run("python", Path(__file__).resolve(), "--part", part.__name__))
+        for line in FIT, PREDICT:
+            for when in "at first", "later":
+                name = f"`drbart {line.split()[0]}`, {when}"
+                seconds[name] = timed(run, "shell", "-m", "drbart", *line.split())[1]
+        return seconds
 
 
 def main():
-    signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored in a background job
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = "compiled"
-        for name, rows, seed in ("data.csv", 800, 0), ("new.csv", 1000, 1):
-            db.datasets.PaperSimulation().sample(rows, seed).to_csv(name, index=False)
-        (first, _), (second, stopping) = until_sampling("first"), until_sampling("second")
-        print_header("", "first run", "later runs")
-        print_row("`drbart fit`, until it samples", f"{first:.1f} s", f"{second:.1f} s")
-        print_row("Ctrl-C, until it has stopped", "", f"{stopping:.1f} s")
-        print_row("`drbart fit`, until it has converged", "", f"{run(FIT):.0f} s")
-        for flags in "", " --draws 100":
-            seconds = (f"{run(PREDICT + flags):.1f} s" for _ in range(2))
-            print_row(f"`drbart predict{flags}`, 1,000 rows", *seconds)
-        print(f"\nThe saved fit has {Path('fit.nc').stat().st_size / 1e6:.1f} MB.")
-        ratio, cores = four_chains()
-        print(f"Four chains on {cores} cores take {ratio:.2f} of their time on one.")
+    import drbart as db
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="another checkout")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--part", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.part:
+        warnings.simplefilter("ignore")
+        given = db, db.DRBART(response="y"), db.datasets.PaperSimulation()
+        print(json.dumps(globals()[options.part](*given)))
+        return
+    checkouts = [Path(db.__file__).parents[1], *filter(None, [options.against])]
+    rounds = [[measure(own.resolve()) for own in checkouts] for _ in range(options.rounds)]
+    print_header("", "seconds", *["seconds in the other", "ratio"] * bool(options.against))
+    for name in rounds[0][0]:
+        times = np.array([[own[name] for own in both] for both in rounds])
+        cells = [*np.median(times, 0), *np.median(times[:, :1] / times[:, 1:], 0)]
+        print_row(name, *(f"{cell:.2f}" for cell in cells))
 
 
 if __name__ == "__main__":

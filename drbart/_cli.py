@@ -90,8 +90,13 @@ def fit(
     checkpoint: Annotated[
         Path | None, Option(help="A file from which the same command goes on, if it is stopped.")
     ] = None,
+    device: Annotated[
+        str | None, Option(help="cpu or gpu.  [default: whichever suits the size of the job]")
+    ] = None,
 ) -> None:
     """Fit a model to a table, and save the fit."""
+    from drbart._placement import checked_device
+
     censoring = {"event": event, "lower": lower, "upper": upper}
     given = {
         "response": response,
@@ -120,6 +125,7 @@ def fit(
         seed=seed,
         progress=progress,
         checkpoint=checkpoint,
+        device=checked_device(device),
     )
     result.save(output)
     typer.echo(f"Saved the fit to {output}", err=True)

@@ -11,14 +11,14 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
 from drbart import _cache
 from drbart._stored import Stored
-from drbart._xla import FUSING, as_one_piece, is_key, on_cpu
+from drbart._xla import FUSING, as_one_piece, current_device, is_key, on_cpu
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,6 +34,14 @@ _CPU_OPTIONS = {
     "xla_cpu_fast_math_honor_division": True,
     "xla_cpu_fast_math_honor_functions": True,
 }
+
+# XLA would make small loops into pieces of their own, which `looks_large` then applies to.
+_FUSED_OPTIONS = _CPU_OPTIONS | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"
+}
+
+GPU_OPTIONS = {"xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUSTOM_CALL,CONDITIONAL,WHILE"}
+"""What XLA may capture as a CUDA graph, which is launched once. By default that is no loop."""
 
 _TESTED = "0.10.2", "0.12.1", "0.12.2"
 """The versions of JAX and jaxlib on which the exactness tests have passed."""
@@ -65,7 +73,7 @@ class fused_jit:
             return as_one_piece(inner(*args, **kwargs))
 
         self.plain = Stored(function, static)
-        self.fused = Stored(whole, static, _CPU_OPTIONS, "fused")
+        self.fused = Stored(whole, static, lambda: _FUSED_OPTIONS, "fused")
         self._refused = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -93,7 +101,7 @@ def _read_each(arguments: object) -> Array | None:
 
 
 def _is_trusted() -> bool:
-    if jax.__version__ in _TESTED and jaxlib.__version__ in _TESTED:
+    if jax.__version__ in _TESTED and jaxlib.version.__version__ in _TESTED:
         return True
     with _TRIAL_LOCK:
         return _passes_the_trial()
@@ -132,24 +140,26 @@ def _warn_of_slowness(failure: str) -> None:
     )
 
 
-def cpu_options() -> dict[str, Any]:
-    """The options of a `fused_jit` if they apply here and this JAX takes them, or else none."""
-    return _CPU_OPTIONS if on_cpu() and _takes_the_options() and _is_trusted() else {}
+def options() -> dict[str, Any]:
+    """XLA's options for what cannot be a `fused_jit`, on the present device, if it takes them."""
+    if on_cpu():
+        return _CPU_OPTIONS if _takes_options(current_device(), True) and _is_trusted() else {}
+    return GPU_OPTIONS if _takes_options(current_device(), False) else {}
 
 
 @cache
-def _takes_the_options() -> bool:
+def _takes_options(device: object, cpu: bool) -> bool:
+    """`device` is the present one, and only tells the answers apart."""
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS if cpu else GPU_OPTIONS).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def tuned(function: Callable[..., Any], static: Sequence[str] = ()) -> Callable[..., Any]:
-    """`jax.jit` for what cannot be a `fused_jit`, with the same options where they apply."""
-    plain, with_options = Stored(function, static), Stored(function, static, _CPU_OPTIONS)
-    return lambda *args: (with_options if cpu_options() else plain)(*args)
+def tuned(function: Callable[..., Any], static: Sequence[str] = ()) -> Stored:
+    """`jax.jit` with those options."""
+    return Stored(function, static, options)
 
 
 def nested_jit(function: Function) -> Function:

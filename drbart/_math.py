@@ -10,7 +10,7 @@ such call splits a whole `fused_jit` into pieces.
 
 import math
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,14 +55,18 @@ def log_normal_cdf(z: Array) -> Array:
 
 
 def mills_ratio(z: Array) -> Array:
-    """(1 - Φ(z)) / φ(z) for z ≥ 0. Where φ is needed too, a tail costs a third of what erfc does."""
-    t = 1 / (1 + z / 4)
-    return t * reduce(lambda total, own: total * (2 * t - 1) + own, _mills_series(z.dtype.itemsize))
+    """(1 - Φ(z)) / φ(z) for z ≥ 0. Where φ is needed too, this gives a tail sooner than erfc."""
+    t: Array = 1 / (1 + z / 4)
+    highest, *others = _mills_series(z.dtype.itemsize)
+    total = jnp.full_like(t, highest)
+    for coefficient in others:
+        total = total * (2 * t - 1) + coefficient
+    return t * total
 
 
 @cache
 def _mills_series(itemsize: int) -> list[float]:
-    """The ratio over t as a polynomial in 2t - 1, from its highest power, to the last digit or so."""
+    """The ratio over t as a polynomial in 2t - 1, highest power first. Its error is a few ulps."""
 
     def ratio_over_t(s: np.ndarray) -> np.ndarray:
         t = (s + 1) / 2

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
 from numbers import Number
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -75,6 +75,7 @@ class Model(ModelSpec):
         seed: int = 0,
         progress: bool = True,
         checkpoint: PathLike | None = None,
+        device: Literal["cpu", "gpu"] | None = None,
     ) -> Fit:
         """Sample the posterior. Ctrl-C gives back the draws so far, if there are any, and warns.
 
@@ -93,8 +94,12 @@ class Model(ModelSpec):
             progress: Whether to show a progress bar.
             checkpoint: A file that is kept up to date while sampling. If it exists, the same call
                 goes on from it, and ends with the draws of a run that was never stopped.
+            device: "cpu" or "gpu", for sampling and for the fit's answers. If None, chains run on
+                a GPU only if there is one and the rows times the chains are enough to repay it.
         """
-        run = Settings(num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint)
+        run = Settings(
+            num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint, device
+        )
         return self._fit(data, run)
 
     def _fit(self, data: Table, settings: Settings, **options: Any) -> Fit:

@@ -30,7 +30,9 @@ def decided(function: Callable[..., Result], *args: Any) -> Result:
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
     results = _evaluate(traced, [_entries(leaf) for leaf in jax.tree.leaves(args)])
     scalars = lax.optimization_barrier([list(own.flat) for own in results])
-    arrays = [jnp.stack(own).reshape(like.shape) for own, like in zip(scalars, results, strict=True)]
+    arrays = [
+        jnp.stack(own).reshape(like.shape) for own, like in zip(scalars, results, strict=True)
+    ]
     result: Result = jax.tree.unflatten(jax.tree.structure(shapes), arrays)
     return result
 
@@ -73,7 +75,9 @@ def _evaluate(traced: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
 def _rearranged(step: Any, operands: list[np.ndarray]) -> list[np.ndarray]:
     """The operation is applied to the entries' numbers, which shows where each entry goes."""
     entries = np.concatenate([own.ravel() for own in operands])
-    numbers = np.split(np.arange(len(entries)), np.cumsum([own.size for own in operands[:-1]], dtype=int))
+    numbers = np.split(
+        np.arange(len(entries)), np.cumsum([own.size for own in operands[:-1]], dtype=int)
+    )
     with jax.ensure_compile_time_eval():
         shaped = (own.reshape(like.shape) for own, like in zip(numbers, operands, strict=True))
         moved = step.primitive.bind(*map(jnp.asarray, shaped), **step.params)

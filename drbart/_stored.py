@@ -37,11 +37,11 @@ class Stored:
         self,
         function: Callable[..., Any],
         static: Sequence[str] = (),
-        options: Mapping[str, Any] | None = None,
+        options: Callable[[], Mapping[str, Any]] = dict,
         variant: str = "",
     ) -> None:
-        """`options` are XLA's. `variant` tells apart wrappers that have one function's name."""
-        self._function, self._static, self._options = function, tuple(static), dict(options or {})
+        """`options` gives XLA's. `variant` tells apart wrappers that have one function's name."""
+        self._function, self._static, self._options = function, tuple(static), options
         self._variant, self._signature = variant, inspect.signature(function)
         self._programs: dict[Hashable, Compiled] = {}
         self._lock = threading.Lock()
@@ -83,7 +83,7 @@ class Stored:
             return self._function(*bound.args, **bound.kwargs)
 
         flat.__name__ = getattr(self._function, "__name__", "flat")
-        return jax.jit(flat, compiler_options=self._options)
+        return jax.jit(flat, compiler_options=dict(self._options()))
 
     def _program(
         self, static: tuple[Any, ...], leaves: list[Any], structure: PyTreeDef, types: object
@@ -92,8 +92,8 @@ class Stored:
         if description and (content := _cache.read(description)):
             # Whatever makes a whole entry fail to load, compiling it again is the remedy.
             with suppress(Exception):
-                device = current_device()
-                return deserialize_and_load(*pickle.loads(content), device.client, [device])
+                (code, inputs, outputs), device = pickle.loads(content), current_device()
+                return deserialize_and_load(code, inputs, outputs, device.client, [device])
         with _without_collecting():
             lowered = self._flat(static, structure).lower(*leaves)
         program: Compiled = lowered.compile()
@@ -112,7 +112,7 @@ class Stored:
             if not any(word in name for word in _IDLE_SETTINGS)
         ]
         try:
-            call = _spelled((self._function, self._variant, self._options, static, structure))
+            call = _spelled((self._function, self._variant, self._options(), static, structure))
         except _UnknownCode:
             return None
         return repr((call, str(types), where, settings))
@@ -121,7 +121,7 @@ class Stored:
 def _type_of(leaf: Any) -> Hashable:
     """What JAX compiles an argument as."""
     if isinstance(leaf, bool | int | float) and not hasattr(leaf, "dtype"):
-        return type(leaf)
+        return type(leaf).__name__
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 

@@ -9,7 +9,7 @@ cache between operations, and its sums are short enough to be accurate in float3
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax import Array, lax, random
 from jaxtyping import Int, UInt
 
 from drbart._types import Key
-from drbart._xla import on_cpu
+from drbart._xla import FUSING, looks_large, on_cpu, once, stored, take
 
 Tree = TypeVar("Tree")
 Totals = TypeVar("Totals")
@@ -30,15 +30,24 @@ at most 16 times apart. The first ends where the default model takes more trees.
 _SPARE_BYTES = 2**23
 """The memory that a chain's arrays may always take. Beyond it, they at most quadruple."""
 
+Work = Literal["arithmetic", "forests", "table"]
+"""What is done on a tile: a little arithmetic, an evaluation of forests, which walks through their
+trees each time, or a table of them at every bin, which must stay in the cache."""
+
 _CPU_TILES = {_ROOMS[0]: 128, _ROOMS[1]: 512, 2**23: 2048, math.inf: 8192}
-"""The most rows in a tile, for arrays up to each length."""
+"""The most rows in a tile for arithmetic, in arrays up to each length."""
+
+_CPU_TABLE, _UNFUSED_TABLE, _ACCELERATOR_TABLE = 2**8, 2**10, 2**17
+"""The most rows in a table. Where each operation is dispatched on its own, as on an accelerator or
+a mesh, any other work takes all the rows at once."""
 
 _UNIT = 64
 """Tables are padded to a multiple of this, and so are tiles."""
 
-_CPU_TABLE, _ACCELERATOR_TABLE = 2**10, 2**17
-"""The most rows that are evaluated at every bin at once: few enough to stay in a CPU's cache, or
-enough to keep an accelerator's launches few."""
+
+def scratch(like: Array, count: int) -> list[Array]:
+    """Arrays for a walk to fill, of small whole numbers. Equal ones would be copies of one."""
+    return [jnp.full_like(like, number + 1) for number in range(count)]
 
 
 def room_for(rows: int, row_bytes: int) -> int:
@@ -52,15 +61,31 @@ class Tile(NamedTuple):
 
     start: UInt[Array, ""] | None = None
     size: int = 0
+    within_once: bool = False
 
     def of(self, arrays: Tree) -> Tree:
         """These rows of each array (..., row)."""
-        if (start := self.start) is None:
+        if self.start is None:
             return arrays
-        part: Tree = jax.tree.map(
-            lambda array: lax.dynamic_slice_in_dim(array, start, self.size, -1), arrays
-        )
+        part: Tree = jax.tree.map(lambda array: self._read(array, lambda: array), arrays)
         return part
+
+    def line(self, table: Array, index: Array) -> Array:
+        """These rows of one line of a table (line, row)."""
+        if self.start is None:
+            return take(table, index)
+        return self._read(table, lambda: take(table, index))
+
+    def compute(self, function: Callable[["Tile"], Tree]) -> Tree:
+        """`stored(function)` of this tile. What it reads of large arrays is not copied first."""
+        return stored(lambda: function(self._replace(within_once=True)))
+
+    def _read(self, source: Array, whole: Callable[[], Array]) -> Array:
+        def part() -> Array:
+            assert self.start is not None
+            return lax.dynamic_slice_in_dim(whole(), self.start, self.size, -1)
+
+        return once(part) if looks_large(source) and not self.within_once else part()
 
     def own(self, key: Key) -> Key:
         """A key for these rows, so that other rows get other random numbers."""
@@ -85,19 +110,20 @@ class Tiles:
         totals: Totals,
         *,
         rows: int | None = None,
-        tabulates: bool = False,
+        work: Work = "arithmetic",
     ) -> tuple[Tree, Totals]:
         """Replace each tile of some arrays (..., row), and add up what is found in each.
 
         Args:
-            visit: From a tile and its part of `changing`, to the new part and the tile's totals.
-                A new part that the totals depend on should go through `once`.
+            visit: From a tile and the whole arrays, to the tile's new part of each and its totals.
+                An array that does not change is given back whole. A new part that is computed
+                from an old one must be stored, by `Tile.compute` or `once`.
             totals: What the tiles' totals are added to.
             rows: The length of the arrays, if there are none in `changing`.
-            tabulates: Whether `visit` makes a table with many entries for each row.
+            work: What `visit` does, which decides the size of a tile.
         """
         rows = rows or jax.tree.leaves(changing)[0].shape[-1]
-        most = self.size or _most_rows(rows, tabulates)
+        most = self.size or self._most_rows(rows, work)
         dividing = (own for own in range(most, 0, -_UNIT) if rows % own == 0)
         size = rows if rows <= most else next(dividing, rows)
         if size == rows:
@@ -107,12 +133,8 @@ class Tiles:
         def one(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             start = number.astype(np.uint32) * np.uint32(size)
             tile = Tile(start, size)
-            part, found = visit(tile, tile.of(carry[0]))
-
-            def replace(whole: Array, own: Array) -> Array:
-                return lax.dynamic_update_slice_in_dim(whole, own, start, -1)
-
-            return jax.tree.map(replace, carry[0], part), jax.tree.map(jnp.add, carry[1], found)
+            part, found = visit(tile, carry[0])
+            return _replaced(carry[0], part, start), jax.tree.map(jnp.add, carry[1], found)
 
         used = np.int32(rows) if self.used is None else self.used
         count = (used + np.int32(size - 1)) // np.int32(size)
@@ -120,16 +142,36 @@ class Tiles:
         return done
 
     def change(self, new: Callable[[Tile, Tree], Tree], arrays: Tree) -> Tree:
-        """`walk` with nothing to add up."""
-        return self.walk(lambda tile, old: (new(tile, old), None), arrays, None)[0]
+        """The arrays, with each tile replaced by a function of its old part."""
+        return self.walk(lambda tile, old: (new(tile, tile.of(old)), None), arrays, None)[0]
 
     def fill(self, values: Callable[[Tile], Tree], blank: Tree) -> Tree:
         """Arrays (..., row), from a function that gives each tile. Unused rows stay `blank`."""
-        return self.walk(lambda tile, _: (values(tile), None), blank, None, tabulates=True)[0]
+        return self.walk(lambda tile, _: (values(tile), None), blank, None, work="forests")[0]
+
+    def _most_rows(self, rows: int, work: Work) -> int:
+        if not on_cpu():
+            return _ACCELERATOR_TABLE if work == "table" else rows
+        if self.used is None and not FUSING.value:
+            return _UNFUSED_TABLE if work == "table" else rows
+        most = next(size for length, size in _CPU_TILES.items() if rows <= length)
+        sizes = {"arithmetic": most, "forests": max(most, min(4 * most, 2048)), "table": _CPU_TABLE}
+        return sizes[work]
 
 
-def _most_rows(rows: int, tabulates: bool) -> int:
-    if not on_cpu():
-        return _ACCELERATOR_TABLE if tabulates else rows
-    most = next(size for length, size in _CPU_TILES.items() if rows <= length)
-    return min(most, _CPU_TABLE) if tabulates else most
+def _replaced(arrays: Tree, parts: Tree, start: UInt[Array, ""]) -> Tree:
+    """The arrays with these parts written in place, one after another: see `looks_large`."""
+    (wholes, structure), done, last = jax.tree.flatten(arrays), [], None
+    for whole, part in zip(wholes, jax.tree.leaves(parts), strict=True):
+        if part is not whole:
+            if last is not None and any(map(looks_large, wholes)):
+                start = once(_once_written, start, last)
+            whole = last = lax.dynamic_update_slice_in_dim(whole, part, start, -1)
+        done.append(whole)
+    replaced: Tree = jax.tree.unflatten(structure, done)
+    return replaced
+
+
+def _once_written(start: UInt[Array, ""], array: Array) -> UInt[Array, ""]:
+    """`start` itself, which for all that XLA can tell depends on the array."""
+    return jnp.minimum(start, start + (array[(0,) * array.ndim] > 0))

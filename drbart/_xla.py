@@ -74,8 +74,17 @@ def stored(function: Callable[[], Result]) -> Result:
     return once(function) if on_cpu() else function()
 
 
+def looks_large(array: Array) -> bool:
+    """Whether XLA takes any use of this array for much work, however little of it is used.
+
+    JAX 0.12 gives up fusing a loop in which two such uses could run at once, which makes a sweep
+    twice as slow. It does not count a use within `once`, or one that must wait for the other.
+    """
+    return bool(FUSING.value and jax.__version_info__ >= (0, 12) and array.nbytes >= 2**16)
+
+
 def each_in_turn(step: Callable[[Any, Array], tuple[Any, Any]], start: Any, turns: int) -> Any:
-    """`lax.scan` over 0 to `turns`. A GPU unrolls it a little, to launch less for the loop itself."""
+    """`lax.scan` over 0 to `turns`. A GPU unrolls it a little, which saves launches."""
     return lax.scan(step, start, jnp.arange(turns, dtype=np.uint32), unroll=1 if on_cpu() else 8)
 
 
@@ -99,7 +108,7 @@ def as_one_piece(result: Result) -> Result:
 def sums(*terms: Array) -> list[Array]:
     """Sum each term along its last axis, all in one pass and without storing the terms."""
     if on_cpu() and terms[0].shape[-1] > _LONGEST_SUM:
-        return sums(*once(lambda: sums(*(_in_blocks(term, _BLOCK, -1) for term in terms))))
+        return once(sums, *sums(*(_in_blocks(term, _BLOCK, -1) for term in terms)))
     # XLA cuts the sum of a lone array into windows, which it does not vectorise.
     operands = list(terms) * 2 if len(terms) == 1 else list(terms)
     totals = lax.reduce(

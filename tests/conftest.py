@@ -29,6 +29,8 @@ def before_a_release(case, name=None):
 def pytest_configure(config):
     """Workers and subprocesses share what any of them compiles or caches, for this run only."""
     os.environ["JAX_NUM_CPU_DEVICES"] = "4"
+    if config.option.markexpr != "gpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
     # Every core has a worker, so more threads for linear algebra would only wait, at full power.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Tracing makes millions of objects, and by default Python looks for garbage after every 700.
@@ -37,6 +39,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="drbart-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["XDG_CACHE_HOME"] = folder.name
+        # drbart keeps its own programs. JAX's cache is for those of the tests.
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder.name, "compiled"))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
@@ -56,7 +59,10 @@ def as_on_a_gpu(monkeypatch):
     """drbart takes its path for accelerators, though the CPU runs it."""
     import jax
 
+    from drbart import _placement
+
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(_placement, "_first", lambda kind: None)
     jax.clear_caches()
     yield
     jax.clear_caches()

@@ -44,6 +44,7 @@ class Known:
     draws: Any = None
     components = 2
     tails_are_limited = may_pool = False
+    device = None
 
     def at(self, covariates, draws):
         return replace(self, covariates=covariates, draws=draws)

@@ -1,6 +1,7 @@
 """There is no GPU here, so its path is lowered for CUDA, and run on the CPU."""
 
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,6 +15,8 @@ from drbart._distributions import mixture
 from drbart._drbart import predict
 from drbart._run import compiled as runner
 from drbart._run import stepwise
+from drbart._stored import Stored
+from drbart._xla import add_at
 from tests.conftest import ROOT, before_a_release, in_ci
 
 FAMILIES = ["dpmm", "drgp", "psbpm", "sbartds"]
@@ -27,12 +30,14 @@ class Lowered(Exception):
 
 def check_for_cuda(function, *args, **kwargs):
     """Exporting fails by itself on a host callback, or an operation that CUDA lacks."""
-    exported = export.export(jax.jit(lambda: function(*args, **kwargs)), platforms=["cuda"])()
+    with mock.patch.object(Stored, "__call__", lambda own, *a, **k: own._function(*a, **k)):
+        exported = export.export(jax.jit(lambda: function(*args, **kwargs)), platforms=["cuda"])()
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert not re.search("xla_cpu|inlineable|lapack", text)
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*f32.*", text)
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
+    assert not re.search(r"stablehlo.scatter.*\n.*\n.*stablehlo.add.*f32", text)
 
 
 def stopping(function):
@@ -132,3 +137,19 @@ def test_a_baseline_makes_the_same_draw_by_the_path_for_accelerators(family, req
 def test_the_check_sees_a_product_that_could_be_made_in_tf32():
     with pytest.raises(AssertionError):
         check_for_cuda(jax.numpy.matmul, *np.ones((2, 3, 3), np.float32))
+
+
+def test_it_sees_floats_that_are_added_in_any_order():
+    with pytest.raises(AssertionError):
+        check_for_cuda(lambda: jax.numpy.zeros(3).at[np.array([0, 0])].add(1.0))
+
+
+@pytest.mark.parametrize("groups", [5, 300])
+def test_sums_by_group_need_no_scatter(groups, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    rng, expected = np.random.default_rng(0), np.ones((groups, 2), np.float32)
+    index, values = rng.integers(1, groups - 1, size=500), rng.normal(size=(500, 2)).astype("f4")
+    check_for_cuda(add_at, *map(jax.numpy.asarray, (expected, index, values)))
+    found = jax.jit(lambda *given: add_at(*given))(expected.copy(), index, values)
+    np.add.at(expected, index, values)
+    np.testing.assert_allclose(found, expected, atol=1e-4)

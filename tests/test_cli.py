@@ -1,5 +1,4 @@
 import io
-import os
 import shlex
 import sys
 from pathlib import Path
@@ -168,14 +167,3 @@ def test_a_checkpoint_is_kept_and_refused_for_another_run(drbart):
     assert drbart(line)[0] == 0
     status, _, err = drbart(f"{line} --seed 1")
     assert (status, "seed 0, and this has 1" in err) == (2, True)
-
-
-@pytest.mark.parametrize("usable", [True, False])
-def test_compiled_code_is_kept_in_the_users_cache_if_it_can_be(monkeypatch, tmp_path, usable):
-    monkeypatch.setattr(os, "environ", {})
-    monkeypatch.setattr(_cli, "cache_folder", lambda: tmp_path / "cache")
-    if not usable:
-        (tmp_path / "cache").touch()
-    _cli._keep_compiled_code()
-    expected = str(tmp_path / "cache" / "compiled") if usable else None
-    assert os.environ.get("JAX_COMPILATION_CACHE_DIR") == expected

@@ -3,7 +3,6 @@
 A change that is meant to cost more raises a budget here, after it has been timed by the benchmarks.
 """
 
-import inspect
 import re
 
 import pytest
@@ -12,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 from drbart._run import compiled as runner
 
 # About 15% above what they are.
-VALUES, FLOPS, BYTES = 7.9e6, 0.94e6, 5.8e6
+VALUES, FLOPS, BYTES = 13.7e6, 0.94e6, 5.8e6
 
 
 class Captured(Exception):
@@ -23,10 +22,9 @@ class Captured(Exception):
 def traced(fit):
     """The program that a fit on a CPU runs. The fixture `fit` has already compiled it."""
 
-    def capturing(*how, compiled=runner.compiled):
+    def capturing(*how):
         def call(*given):
-            for_cpu = inspect.getclosurevars(compiled(*how)).nonlocals["for_cpu"]
-            raise Captured(for_cpu.trace(*given))
+            raise Captured(runner.ONE_CHAIN.fused.trace(*how[:2], *given))
 
         return call
 

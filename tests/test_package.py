@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 
 import drbart as db
-from drbart import _xla
+from drbart import _jit
 
 
 def test_importing_is_light_and_changes_no_setting():
@@ -32,16 +32,16 @@ def test_every_public_name_is_there_and_documented():
 
 
 def test_a_jax_that_refuses_the_fast_path_warns_and_still_works(monkeypatch):
-    monkeypatch.setitem(_xla._CPU_OPTIONS, "xla_cpu_option_of_the_future", True)
+    monkeypatch.setitem(_jit._FUSED_OPTIONS, "xla_cpu_option_of_the_future", True)
     with pytest.warns(RuntimeWarning, match="slower"):
-        assert _xla.fused_jit(lambda x: x + 1)(jnp.ones(())) == 2
+        assert _jit.fused_jit(lambda x: x + 1)(jnp.ones(())) == 2
 
 
 def test_an_argument_that_only_dead_code_reads_does_not_abort_python():
     def double(value, unused, turns):
         return lax.fori_loop(0, turns, lambda _, value: (2 * value, unused[:1])[0], value)
 
-    assert _xla.fused_jit(double)(jnp.ones(()), jnp.ones(3), jnp.int32(3)) == 8
+    assert _jit.fused_jit(double)(jnp.ones(()), jnp.ones(3), jnp.int32(3)) == 8
 
 
 @pytest.mark.parametrize("module", ["_baselines.drgp", "_results.numpyro", "numpyro"])

@@ -90,7 +90,7 @@ class Damped:
             if not outside.any():
                 continue
             outside = np.broadcast_to(outside, below.shape)
-            # Each mixture's points beyond the limit are put first, so that few others are evaluated.
+            # The points beyond the limit are put first, so that few others are evaluated.
             first = np.argsort(~outside, -1, kind="stable")[..., : outside.sum(-1).max()]
             chosen = np.take_along_axis(np.broadcast_to(points, below.shape), first, -1)
             beyond, log_tail = np.zeros(below.shape), self._log_beyond(side, chosen)

@@ -245,7 +245,9 @@ def _thinned_tail(
 def _side_by_side(components: Components, shares: Float[Array, "draw row 1"]) -> Components:
     """One mixture for each row, which has the components of all its draws."""
     factor = once(lambda: shares / sums(components.weight)[0][..., None])
-    arrays = components._replace(weight=factor * components.weight)
+    weighted = components._replace(weight=factor * components.weight)
+    # The draws that are padding may hold anything.
+    arrays = (jnp.where(shares > 0, *own) for own in zip(weighted, (0, 0, 1), strict=True))
     return Components(*(own.swapaxes(0, 1).reshape(1, own.shape[1], -1) for own in arrays))
 
 

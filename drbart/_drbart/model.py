@@ -118,6 +118,7 @@ class DRBART(Model):
         chain_method: Literal["parallel", "vectorized"] | None = None,
         mesh: Mesh | None = None,
         checkpoint: PathLike | None = None,
+        device: Literal["cpu", "gpu"] | None = None,
     ) -> Fit:
         """Sample the posterior. Ctrl-C gives back the draws so far, if there are any, and warns.
 
@@ -138,14 +139,21 @@ class DRBART(Model):
             progress: Whether to show a progress bar.
             latent_update: How each row's u is redrawn. All three are exact. The default is
                 "gibbs" for up to 64 bins of u, and "candidates" for more.
-            chain_method: "parallel" runs chains on threads, which is the default on a CPU;
-                "vectorized" runs them as one batch, the default on an accelerator.
+            chain_method: "parallel" runs each chain on one thread, and "vectorized" runs them as
+                one batch. If None, a GPU takes a batch, and a CPU takes threads. From 200,000
+                rows, a CPU shares each chain's rows among any cores that it has to spare.
             mesh: Devices to share the work, from `jax.make_mesh`. Chains are shared along its
                 axis "chain" and rows along its axis "row"; it may have either or both.
             checkpoint: A file that is kept up to date while sampling. If it exists, the same call
                 goes on from it, and ends with the draws of a run that was never stopped.
+            device: "cpu" or "gpu", for sampling and for the fit's answers. If None, chains run on
+                a GPU only if there is one and the rows times the chains are enough to repay it.
         """
-        run = Settings(num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint)
+        if mesh is not None and device is not None:
+            raise InputError("A mesh says where the chains run. Leave out device.")
+        run = Settings(
+            num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint, device
+        )
         return self._fit(
             data, run, latent_update=latent_update, chain_method=chain_method, mesh=mesh
         )

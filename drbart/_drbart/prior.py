@@ -15,6 +15,7 @@ from drbart._drbart.sampler import ForestSampler
 from drbart._drbart.state import Context, State, Step
 from drbart._drbart.steps.parts import Sparsity, UpdateHyperparameters, UpdateTerms
 from drbart._drbart.terms.ensemble import ForestKernel
+from drbart._placement import placed
 from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._run.chains import Chains, chain_keys
@@ -36,9 +37,10 @@ def prior_prediction(sampler: ForestSampler, at: Table | None, draws: int, seed:
     (start,) = sampler.start(seed, 1, 0, Progress(False))
     context, state = _without_rows(sampler.context, start)
     schedule = Schedule(0, _WARMUP, draws, _THINNING)
-    rounds = sampler.runner(context).rounds(chain_keys(seed, 1), [state], schedule)
     rng = np.random.default_rng([seed, 2])
-    chain = [_completed(draw, problem, rng) for made in rounds for draw in made.draws[0]]
+    with placed(None):
+        rounds = sampler.runner(context, 1).rounds(chain_keys(seed, 1), [state], schedule)
+        chain = [_completed(draw, problem, rng) for made in rounds for draw in made.draws[0]]
     prior = Run(sampler, Chains(seed, _THINNING, schedule.sweeps, [start], [chain]))
     if at is None:
         return Prediction(

@@ -27,13 +27,15 @@ from drbart._drbart.terms.ensemble import BoundForest
 from drbart._drbart.terms.noise import BoundNoise
 from drbart._errors import DataWarning, InputError, one_of, warn
 from drbart._machine import check_memory
+from drbart._placement import Device
 from drbart._run.chains import Chains, refilled
 from drbart._run.compiled import ChainMethod, Runner
-from drbart._run.devices import ROW, checked_mesh
+from drbart._run.devices import ROW, checked_mesh, spare_cores
 from drbart._run.progress import Progress
 from drbart._run.run import Run
 from drbart._run.sampler import Lengths, Round, Sampler, Schedule
 from drbart._run.stopping import falling_cap
+from drbart._shards import Shards
 from drbart._spec.model import ModelSpec
 from drbart._tiles import Tiles, room_for
 from drbart._types import Floats, Key, NamedArrays
@@ -51,6 +53,9 @@ _MOST_GIBBS_BINS = 64
 
 _BLOCK_WORK = 3 * 10**7
 """Rows times moves of a tree in one round: about 0.2 s."""
+
+_SHARE_UNIT = 1024
+"""Each spare core takes a multiple of this many rows."""
 
 _DRAW_OVERHEAD = 4000
 """Bytes that Python spends on a draw's small arrays."""
@@ -118,6 +123,11 @@ class ForestSampler(Sampler[State, Draw]):
     def multi_process(self) -> bool:
         return isinstance(self.method, Mesh) and self.method.is_multi_process
 
+    def better_device(self, chains: int) -> Device:
+        if not isinstance(self.method, Mesh):
+            return super().better_device(chains)
+        return "cpu" if self.method.devices.flat[0].platform == "cpu" else "gpu"
+
     @cached_property
     def context(self) -> Context:
         return self.problem.context(self.latent_update)
@@ -150,23 +160,22 @@ class ForestSampler(Sampler[State, Draw]):
     def rounds(
         self, keys: Sequence[Key], states: Sequence[State], schedule: Schedule
     ) -> Iterator[Round[State, Draw]]:
-        return self.runner(self.context).rounds(keys, states, schedule)
+        return self.runner(self.context, len(keys)).rounds(keys, states, schedule)
 
-    def runner(self, context: Context) -> Runner[State, Draw]:
+    def runner(self, context: Context, chains: int) -> Runner[State, Draw]:
         """What runs the sweeps of a context: this sampler's own, or that of some of its rows."""
-        work = self._cost.work * len(context.data.by_row.live)
-        block = min(max(_BLOCK_WORK // work, 1), 1000)
-        if isinstance(self.method, Mesh):
-            return Runner(run_sweeps, context, self._keep, block, self.method)
-        if self.method == "vectorized" or not on_cpu():
-            return Runner(run_sweeps, context, self._keep, block, self.method)
-        data, room = context.data, None
+        data, place, room = context.data, self.method, None
         live = (data.by_row.atoms or data.by_row).live
-        tiles = Tiles(used=constant(np.flatnonzero(live).max() + 1, np.int32))
-        if all(term.by_tiles for term in context.terms):
-            room = room_for(len(live), self._row_bytes)
-        context = context._replace(data=data._replace(tiles=tiles))
-        return Runner(run_sweeps, context, self._keep, block, self.method, room)
+        used = int(np.flatnonzero(live).max(initial=0)) + 1
+        block = min(max(_BLOCK_WORK // (self._cost.work * len(live)), 1), 1000)
+        if place is None and on_cpu() and (spare := spare_cores(chains, used)) is not None:
+            unit = _SHARE_UNIT * spare.shape[ROW]
+            place, room, data = spare, used + -used % unit, data._replace(shards=Shards(ROW))
+        elif place in (None, "parallel") and on_cpu():
+            data = data._replace(tiles=Tiles(constant(used, np.int32)))
+            if all(term.by_tiles for term in context.terms):
+                room = room_for(len(live), self._row_bytes)
+        return Runner(run_sweeps, context._replace(data=data), self.keep, block, place, room)
 
     @property
     def _row_bytes(self) -> int:
@@ -174,7 +183,7 @@ class ForestSampler(Sampler[State, Draw]):
         layout = self.problem.layout
         return layout.columns * layout.bin_type.itemsize + 3 * layout.real.itemsize
 
-    def _keep(self, state: State, counts: Counts) -> Draw:
+    def keep(self, state: State, counts: Counts) -> Draw:
         """The draw that a state gives, with what was counted since the last one."""
         latent = Draw({}, {"log_widths": np.array(state.log_widths)}, {})
         if state.places is not None:

@@ -47,7 +47,7 @@ _OUTLYING = 3
 """A standardised response beyond this is an outlier."""
 
 _SIZES = 2**12, 2**15, 2**18
-"""The sizes of the subsamples. They are few and fixed, since each is a compilation."""
+"""The sizes of the subsamples. They are few and fixed, since one may be a compilation."""
 
 _LEAST_ROWS = 30_000
 _FEWEST_SWEEPS, _MOST_SWEEPS = 50, 2000
@@ -156,7 +156,7 @@ def _split(forest: Ensemble, cut: int, above: float) -> None:
 def warm_states(
     problem: Problem,
     context: Context,
-    runner_for: Callable[[Context], Runner[State, Draw]],
+    runner_for: Callable[[Context, int], Runner[State, Draw]],
     seed: int,
     cold: list[State],
     warmup: int,
@@ -180,7 +180,7 @@ def warm_states(
         progress.remark(f"starting on {len(chosen):,} rows")
         progress.expect(chains * sweeps)
         states, keys = begin(states, part, 10 + rung), chain_keys(seed, chains, 20 + rung)
-        for made in runner_for(part).rounds(keys, states, Schedule(0, sweeps, 0, 1)):
+        for made in runner_for(part, chains).rounds(keys, states, Schedule(0, sweeps, 0, 1)):
             progress.report(chains * made.sweeps)
         assert made.states is not None
         settled = made.states()

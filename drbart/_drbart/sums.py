@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int, UInt
 
 from drbart._drbart.state import Context, Design, Kernel, Role, RowFit, State, Where, known_key
-from drbart._tiles import Tile
+from drbart._tiles import Tile, Work
 from drbart._trees.forest import Fitted
 from drbart._xla import once, pick, put, sums, take
 
@@ -109,6 +109,7 @@ def with_new_bins(
     context: Context,
     column: Int[Array, ""],
     choose: Callable[[Tile, State, Context], tuple[UInt[Array, "row"], RowFit]],
+    work: Work = "forests",
 ) -> tuple[State, Int[Array, ""]]:
     """The state with new bins in one column, and how many live rows changed their bin.
 
@@ -118,14 +119,14 @@ def with_new_bins(
 
     def visit(tile: Tile, old: tuple[Array, Fitted]) -> tuple[tuple[Array, Fitted], Array]:
         part, own = context.within(tile, state)
-        bins, fit = choose(tile, part.with_rows(fitted=old[1]), own)
+        bins, fit = choose(tile, part.with_rows(fitted=tile.of(old[1])), own)
         new = once(lambda: (bins, Fitted(fit.residual, jnp.exp(fit.log_precision))))
         changed = own.data.by_row.live & (new[0] != take(part.by_row.bins, column))
         return new, sums(changed.astype(jnp.int32))[0]
 
     data, (bins, _, fitted, *_) = context.data, state.by_row
     start = take(bins, column), fitted
-    (new, fitted), moved = data.tiles.walk(visit, start, jnp.int32(0), tabulates=True)
+    (new, fitted), moved = data.tiles.walk(visit, start, jnp.int32(0), work=work)
     return state.with_rows(bins=put(bins, column, new), fitted=fitted), data.shards.total(moved)
 
 

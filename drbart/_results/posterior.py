@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from drbart._data.covariates import Covariates
 from drbart._distributions.protocol import Conditionals
+from drbart._placement import Device
 from drbart._types import Floats
 
 
@@ -19,6 +20,10 @@ class Posterior(Protocol):
     @property
     def may_pool(self) -> bool:
         """Whether the number of chains was left to the run, so that it may have added some."""
+
+    @property
+    def device(self) -> Device | None:
+        """The device that the user chose. Without one, answers are computed on the CPU."""
 
     @property
     def tails_are_limited(self) -> bool:

@@ -21,6 +21,7 @@ from drbart._distributions.protocol import Distributions, Hurdle
 from drbart._distributions.transformed import Transformed
 from drbart._errors import InputError, counted, listing, whole_number
 from drbart._machine import check_memory
+from drbart._placement import placed
 from drbart._results.pool import FIRST_CHAINS
 from drbart._results.posterior import Posterior
 from drbart._tables.sheet import Table, check_order
@@ -168,9 +169,10 @@ class Query:
         if self.shares is not None:
             source = blocks.Averaged(source, self.shares)
         sizes = math.prod(self.shape), len(self.index)
-        if self.pooled:
-            return blocks.visit(on_block, blocks.pooled(source, *sizes, self.draw_shares))
-        return blocks.visit(on_block, blocks.each_draw(source, *sizes))
+        with placed(self.posterior.device):
+            if self.pooled:
+                return blocks.visit(on_block, blocks.pooled(source, *sizes, self.draw_shares))
+            return blocks.visit(on_block, blocks.each_draw(source, *sizes))
 
     def _of_response(self, modelled: Distributions | Hurdle) -> Transformed:
         """The distributions in the response's own units, and on its support."""

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jaxtyping import Int32, Key, PyTree
 
-from drbart._jit import fused_jit
+from drbart._jit import fused_jit, tuned
 from drbart._run.chains import Draw, State, stack, unstack
 from drbart._run.devices import (
     CHAIN,
@@ -30,7 +30,6 @@ from drbart._run.devices import (
 )
 from drbart._run.sampler import Round, Schedule
 from drbart._shards import count_rows, map_rows, with_length
-from drbart._stored import Stored
 from drbart._xla import on_cpu, put
 
 ChainMethod = Literal["parallel", "vectorized"]
@@ -85,7 +84,7 @@ def _batched_strides(
 
 
 ONE_CHAIN = fused_jit(_strides, ("sweeps", "slots"))
-BATCH = Stored(_batched_strides, ("sweeps", "slots"))
+BATCH = tuned(_batched_strides, ("sweeps", "slots"))
 
 
 def _view(state: PyTree) -> PyTree:
@@ -113,8 +112,7 @@ class Runner(Generic[State, Draw]):
     place: ChainMethod | Mesh | None = None
     """Where the chains run. None for what suits the device."""
     room: int | None = None
-    """The length to which arrays by row are padded while they are on a thread, by repeating their
-    last row. It is for sweeps that visit only the rows in use."""
+    """The length that arrays by row have while the chains run, if it is not their own."""
 
     @property
     def method(self) -> ChainMethod | Mesh:
@@ -127,22 +125,21 @@ class Runner(Generic[State, Draw]):
         if not schedule.sweeps:
             return iter(())
         how = self._on_threads if self.method == "parallel" else self._as_batch
-        return how(keys, states, schedule, _slots(states[0]))
+        if self.room is None:
+            return how(keys, states, self.shared, schedule)
+        own, shared = with_length((list(states), self.shared), self.room)
+        rows = count_rows(states[0])
+        return (_cut_back(made, rows) for made in how(keys, own, shared, schedule))
 
     def _on_threads(
         self,
         keys: Sequence[Key[Array, ""]],
         states: Sequence[State],
+        shared: PyTree,
         schedule: Schedule,
-        slots: int,
     ) -> Iterator[Round[State, Draw]]:
-        call = compiled(self.sweeps, slots, self.method)
-        given, rows = (self.shared, list(states)), count_rows(states[0])
-        shared, states = jax.device_put(with_length(given, self.room) if self.room else given)
-
-        def fetch(states: list[State]) -> list[State]:
-            return with_length(gather(states), rows) if self.room else gather(states)
-
+        call = compiled(self.sweeps, slots := _slots(states[0]), self.method)
+        shared, states = jax.device_put((shared, list(states)))
         walks = [
             _walk(call, key, state, shared, schedule, self.block, slots)
             for key, state in zip(keys, states, strict=True)
@@ -150,16 +147,17 @@ class Runner(Generic[State, Draw]):
         no_sweeps = partial(call, keys[0], states[0], shared, _span(0, 0, 0))
         for blocks in in_step(walks, prepare=no_sweeps):
             draws = [[self.keep(*own) for own in block.kept] for block in blocks]
-            latest = partial(fetch, [block.state for block in blocks])
+            latest = partial(gather, [block.state for block in blocks])
             yield Round(blocks[0].sweeps, draws, latest if blocks[0].resumable else None)
 
     def _as_batch(
         self,
         keys: Sequence[Key[Array, ""]],
         states: Sequence[State],
+        shared: PyTree,
         schedule: Schedule,
-        slots: int,
     ) -> Iterator[Round[State, Draw]]:
+        slots = _slots(states[0])
         call, count = compiled(self.sweeps, slots, self.method), len(keys)
 
         def fetch(batch: PyTree) -> list[State]:
@@ -172,9 +170,9 @@ class Runner(Generic[State, Draw]):
         if isinstance(self.method, Mesh):
             keys = [for_a_mesh(key) for key in keys]
             batch = scatter(self.method, stack(states), CHAIN)
-            shared = scatter(self.method, self.shared)
+            shared = scatter(self.method, shared)
         else:
-            batch, shared = jax.device_put((stack(states), self.shared))
+            batch, shared = jax.device_put((stack(states), shared))
         walk = _walk(slots_first, jnp.stack(keys), batch, shared, schedule, self.block, slots)
         # The thread does not work ahead here. Processes must exchange data in the same order, and
         # the caller may fetch the states between two calls, which is such an exchange.
@@ -184,6 +182,13 @@ class Runner(Generic[State, Draw]):
             yield Round(
                 block.sweeps, draws, partial(fetch, block.state) if block.resumable else None
             )
+
+
+def _cut_back(made: Round[State, Draw], rows: int) -> Round[State, Draw]:
+    """The round, with states whose arrays by row have this length again."""
+    if (fetch := made.states) is None:
+        return made
+    return made._replace(states=lambda: with_length(fetch(), rows))
 
 
 class _Block(NamedTuple):

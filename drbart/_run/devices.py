@@ -5,7 +5,8 @@ import json
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
+from contextlib import suppress
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -16,13 +17,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int32, Key, PyTree
 
 from drbart._errors import InputError, counted
-from drbart._jit import cpu_options
+from drbart._jit import options
 from drbart._machine import cores, release_memory
 from drbart._run.chains import Tree, named_arrays
 from drbart._shards import map_rows
 from drbart._xla import with_our_settings
 
 CHAIN, ROW = AXES = "chain", "row"
+
+_LEAST_SHARE, _MOST_SHARES = 100_000, 8
+"""The fewest rows for a core that shares a chain, and the most such cores. They must meet after
+every move of a tree."""
 
 Item = TypeVar("Item")
 
@@ -88,6 +93,27 @@ def checked_mesh(mesh: object, chains: int) -> Mesh:
     return Mesh(mesh.devices.transpose(order).reshape(shape), AXES)
 
 
+def spare_cores(chains: int, rows: int) -> Mesh | None:
+    """A mesh that shares each chain's rows among cores, if some are spare and it would pay."""
+    shares = min(cores() // chains, rows // _LEAST_SHARE, _MOST_SHARES)
+    devices = _cpu_devices(chains * shares) if shares > 1 else None
+    return None if devices is None else Mesh(np.reshape(devices, (chains, shares)), AXES)
+
+
+@cache
+def _cpu_devices(count: int) -> list[Any] | None:
+    """Devices of drbart's own, since JAX's number of them is a global that is fixed as it starts.
+
+    It is None if this JAX has changed the way to make them, which is not part of its interface.
+    """
+    with suppress(ImportError, AttributeError, TypeError):
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(num_devices=count)
+        return list(client.devices())
+    return None
+
+
 def for_a_mesh(key: Key[Array, ""]) -> Key[Array, ""]:
     """JAX 0.10, which Python 3.11 gets, cannot compile Philox for a mesh, so it takes Threefry."""
     if jax.__version_info__ >= (0, 12):
@@ -121,7 +147,7 @@ def spread(call: Call, mesh: Mesh) -> Call:
         )
         return mapped(keys, states, shared, span)
 
-    return jax.jit(everywhere, compiler_options=cpu_options())
+    return jax.jit(everywhere, compiler_options=options())
 
 
 def scatter(mesh: Mesh, tree: Tree, *first: str) -> Tree:

@@ -5,7 +5,8 @@ after each of which the chains may be judged. A stage lengthens the chains, or a
 of the sampler's rounds, between which it shows progress, writes the checkpoint and hears Ctrl-C.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Self
@@ -24,6 +25,7 @@ from drbart._errors import (
     whole_number,
 )
 from drbart._files import PathLike
+from drbart._placement import Device, checked_device, placed
 from drbart._results.data_checks import check_shares
 from drbart._results.mixing import Mixing, judge, mixing
 from drbart._results.pool import FIRST_CHAINS
@@ -43,6 +45,7 @@ from drbart._run.stopping import (
 )
 from drbart._run.tracker import Snapshot, Tracker, snapshot_of
 from drbart._types import Floats
+from drbart._xla import on_cpu
 
 
 @dataclass
@@ -56,6 +59,7 @@ class Settings:
     seed: int
     progress: bool
     checkpoint: PathLike | None
+    device: Device | None = None
 
     def __post_init__(self) -> None:
         for name, least in ("num_warmup", 0), ("num_samples", 1), ("thinning", 1):
@@ -64,6 +68,7 @@ class Settings:
         if self.num_chains is not None:
             self.num_chains = whole_number("num_chains", self.num_chains, 1, MOST_CHAINS)
         self.seed = checked_seed(self.seed)
+        self.device = checked_device(self.device)
 
     @property
     def first_chains(self) -> int:
@@ -78,6 +83,8 @@ class Run(Generic[State, Draw]):
     chains: Chains[State, Draw]
     finish_pending: bool = False
     """Whether Ctrl-C cut `Sampler.finish` short, so that it is made when it is first needed."""
+    device: Device | None = None
+    """The user's choice. Without one, each stage runs where it should be quickest."""
 
     @classmethod
     def start(cls, sampler: Sampler[State, Draw], settings: Settings) -> Self:
@@ -92,7 +99,7 @@ class Run(Generic[State, Draw]):
         chains = Chains[State, Draw](
             seed, thinning, 0, [], draws, left_open and sampler.lengths.budget > 0
         )
-        return cls(sampler, chains).extend(
+        return cls(sampler, chains, device=settings.device).extend(
             settings.num_samples, settings.progress, warmup, checkpoint
         )
 
@@ -107,7 +114,8 @@ class Run(Generic[State, Draw]):
         sampler, now = self.sampler, self._stage
         if num_samples is None:
             sampler = sampler.unfinished()
-            plan = Plan(now, sampler.lengths._replace(warmup=warmup), self.chains.may_pool)
+            lengths = sampler.lengths._replace(warmup=warmup)
+            plan = Plan(now, lengths, self.chains.may_pool, self._is_one_batch)
             # A pool that is not yet stable goes on as it would have with a larger budget.
             found = mixing(self, sampler.training) if plan.may_pool else None
             first = (None if found is None else plan.after(now, found)) or plan.longer(now)
@@ -120,16 +128,17 @@ class Run(Generic[State, Draw]):
             with tracker.progress:
                 chains = tracker.resume(self.chains)
                 if not chains.sweeps:
-                    states = sampler.start(chains.seed, now.chains, warmup, tracker.progress)
+                    with self._placed(now.chains, tracker.progress):
+                        states = sampler.start(chains.seed, now.chains, warmup, tracker.progress)
                     chains = replace(chains, states=states)
-                run = type(self)(sampler, chains)._reach(tracker.goal, tracker)
+                run = type(self)(sampler, chains, device=self.device)._reach(tracker.goal, tracker)
                 if num_samples is None:
                     run = run._until_settled(plan, tracker)
             tracker.save()
         except KeyboardInterrupt:
             if (salvaged := tracker.salvage()) is None:
                 raise
-            run = type(self)(sampler, salvaged)
+            run = type(self)(sampler, salvaged, device=self.device)
         else:
             run._warn_of_faults(fixed_length=num_samples is not None)
         # Weights that were checked before are not checked again while their model is kept.
@@ -142,7 +151,7 @@ class Run(Generic[State, Draw]):
             if (stage := run._next_stage(plan, tracker)) is None:
                 # Survey weights and limits on the tails move the quantiles, so the chains must also
                 # pass once those are applied. That takes time, and is tried only now.
-                sampler = run.sampler.finish(run.chains, tracker.progress)
+                sampler = run._finished_sampler(tracker.progress)
                 finished = run if sampler is run.sampler else replace(run, sampler=sampler)
                 if (stage := finished._next_stage(plan, tracker)) is None:
                     return finished
@@ -180,7 +189,8 @@ class Run(Generic[State, Draw]):
         old, present = self.chains, self.shape[0]
         seed = int(np.random.SeedSequence([old.seed, present]).generate_state(1)[0])
         warmup = stage.end - stage.draws * stage.thinning
-        states = self.sampler.start(seed, stage.chains - present, warmup, progress)
+        with self._placed(stage.chains - present, progress):
+            states = self.sampler.start(seed, stage.chains - present, warmup, progress)
         return replace(old, sweeps=0, states=states, draws=[[] for _ in states])
 
     def _sample(
@@ -201,22 +211,39 @@ class Run(Generic[State, Draw]):
         schedule = Schedule(old.sweeps, skip, added, stage.thinning)
         draws = old.last_draws(stage.thinning, stage.draws - added)
         chains = replace(old, thinning=stage.thinning, draws=draws)
-        latest, keys = snapshot_of(chains), chain_keys(old.seed, stage.chains)[first:]
-
-        progress.expect(len(keys) * schedule.sweeps)
-        for made in self.sampler.rounds(keys, old.states, schedule):
-            chains = replace(chains, sweeps=chains.sweeps + made.sweeps)
-            for own, new in zip(draws, made.draws, strict=True):
-                own += new
-            progress.report(len(keys) * made.sweeps)
-            if made.states is not None:
-                note(latest := Snapshot(chains, len(draws[0]), made.states))
+        latest = snapshot_of(chains)
+        with self._placed(stage.chains - first, progress):
+            keys = chain_keys(old.seed, stage.chains)[first:]
+            progress.expect(len(keys) * schedule.sweeps)
+            for made in self.sampler.rounds(keys, old.states, schedule):
+                chains = replace(chains, sweeps=chains.sweeps + made.sweeps)
+                for own, new in zip(draws, made.draws, strict=True):
+                    own += new
+                progress.report(len(keys) * made.sweeps)
+                if made.states is not None:
+                    note(latest := Snapshot(chains, len(draws[0]), made.states))
 
         chains = latest.fetch()
         self.sampler.check_finite(chains)
         if self.sampler.multi_process:
             check_same_states(chains.states)
         return chains
+
+    @contextmanager
+    def _placed(self, chains: int, progress: Progress | None = None) -> Iterator[None]:
+        """A context in which this many chains run on their device, which the progress names."""
+        with placed(self.device, self.sampler.better_device(chains)):
+            if progress is not None:
+                progress.describe(f"Sampling on the {'CPU' if on_cpu() else 'GPU'}")
+            yield
+
+    def _is_one_batch(self, chains: int) -> bool:
+        with self._placed(chains):
+            return not on_cpu()
+
+    def _finished_sampler(self, progress: Progress) -> Sampler[State, Draw]:
+        with placed(self.device):
+            return self.sampler.finish(self.chains, progress)
 
     @property
     def _stage(self) -> Stage:
@@ -242,7 +269,7 @@ class Run(Generic[State, Draw]):
         run = replace(self, finish_pending=True)
         try:
             with Progress(progress) as bar:
-                run = replace(self, sampler=self.sampler.finish(self.chains, bar))
+                run = replace(self, sampler=self._finished_sampler(bar))
             if check_weights:
                 check_shares(run, run.sampler.training)
         except KeyboardInterrupt:
@@ -260,7 +287,7 @@ class Run(Generic[State, Draw]):
     @cached_property
     def _finished(self) -> Sampler[State, Draw]:
         if self.finish_pending:
-            return self.sampler.finish(self.chains, Progress(False))
+            return self._finished_sampler(Progress(False))
         return self.sampler
 
     @property
@@ -279,7 +306,8 @@ class Run(Generic[State, Draw]):
         return self._finished.at(self.chains, draws, covariates)
 
     def decompose(self, covariates: Covariates, draws: NDArray[np.intp], u: Floats) -> xr.Dataset:
-        return self._finished.decompose(self.chains, draws, covariates, u)
+        with placed(self.device):
+            return self._finished.decompose(self.chains, draws, covariates, u)
 
     def monitored(self) -> xr.Dataset:
         return self._finished.monitored(self.chains)

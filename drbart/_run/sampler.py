@@ -14,6 +14,7 @@ from drbart._data.covariates import Covariates
 from drbart._data.training import Training
 from drbart._distributions.protocol import Conditionals
 from drbart._errors import InputError
+from drbart._placement import Device, better_for
 from drbart._run.chains import Chains, Draw, State
 from drbart._run.progress import Progress
 from drbart._spec.model import ModelSpec
@@ -89,6 +90,10 @@ class Sampler(ABC, Generic[State, Draw]):
     def multi_process(self) -> bool:
         """Whether several processes share the run, so that all must take each step together."""
         return False
+
+    def better_device(self, chains: int) -> Device:
+        """Where this many chains should run, unless the user has said."""
+        return better_for(len(self.training), chains)
 
     # Sampling
 

@@ -1,6 +1,7 @@
 """How long chains run and how many there are: the stages of a run, and the warnings at its end."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -58,6 +59,8 @@ class Plan:
     start: Stage
     lengths: Lengths
     may_pool: bool
+    is_one_batch: Callable[[int], bool] = lambda _: False
+    """Whether so many chains would run at once on a GPU, and so cost about what a few do."""
 
     def after(self, now: Stage, found: Mixing) -> Stage | None:
         """The next stage, or None if the run should stop."""
@@ -110,6 +113,8 @@ class Plan:
         factor = min(max(min(error / MAX_ERROR, _MOST_WIDENING) ** 2, _GROWTH), _MOST_WIDENING)
         affordable = min(self._allowance // now.end, MOST_CHAINS) // FIRST_CHAINS
         chains = FIRST_CHAINS * min(math.ceil(factor * now.chains / FIRST_CHAINS), affordable)
+        if chains > now.chains and self.is_one_batch(FIRST_CHAINS * affordable - now.chains):
+            chains = FIRST_CHAINS * affordable
         if chains <= now.chains:
             return None
         thinning, draws = now.thinning, now.draws

@@ -1,6 +1,6 @@
 """One move for each tree of a forest in turn, each seeing the residuals that the last one left."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from drbart._trees.heap import between
 from drbart._trees.leaves import Choice, Leaves
 from drbart._trees.moves import GROW, MOVES, PRUNE, Moves, commit, propose
 from drbart._types import Key, Scalar
-from drbart._xla import each_in_turn, once, stored, sums, take
+from drbart._xla import each_in_turn, once, sums, take
 
 OUTSIDE = 4
 """The cell of a row that is not in the node that moves."""
@@ -51,6 +51,9 @@ def backfit(
     moves = once(propose, move_key, forest, prior, rows.grid)
     noise = leaves.noise(leaf_key, trees)
 
+    def with_part(fitted: Fitted, part: Array) -> Fitted:
+        return fitted._replace(**{leaves.shifts: part})
+
     def update(carry: tuple[Fitted, Array, Array], turn: Array) -> tuple[Any, Any]:
         """One pass applies the last tree's change, and finds this tree's cells and their sums."""
         *by_row, change = carry
@@ -58,12 +61,18 @@ def backfit(
         move = moves.of_tree(tree)
 
         def visit(tile: Tile, own: list[Any]) -> tuple[list[Any], list[Array]]:
-            fitted = leaves.shift(own[0], own[1], change)
-            fitted, cell = stored(lambda: (fitted, cells(move, rows, tile)))
-            terms = (
-                jnp.where(cell == c, t, 0) for t in leaves.statistics(fitted) for c in range(4)
-            )
-            return [fitted, cell], sums(*terms)
+            def shifted(tile: Tile) -> Array:
+                fitted, cell = tile.of(own)
+                new: Array = getattr(leaves.shift(fitted, cell, change), leaves.shifts)
+                return new
+
+            part, cell = tile.compute(shifted), tile.compute(partial(cells, move, rows))
+
+            def add_up(tile: Tile) -> list[Array]:
+                statistics = leaves.statistics(with_part(tile.of(own[0]), part))
+                return sums(*(jnp.where(cell == c, t, 0) for t in statistics for c in range(4)))
+
+            return [with_part(own[0], part), cell], tile.compute(add_up)
 
         by_row, totals = rows.tiles.walk(visit, by_row, [jnp.zeros((), change.dtype)] * 8)
         given = rows.shards.total(totals), move.kind, move.values, move.log_ratio, take(noise, tree)
@@ -97,7 +106,7 @@ def cells(move: Moves, rows: Rows, tile: Tile = ALL_ROWS) -> UInt[Array, "row"]:
     """Each row's cell: 2 * its side of the old rule + its side of the new one."""
 
     def column(feature: Array) -> UInt[Array, "row"]:
-        return tile.of(take(rows.bins, feature))
+        return tile.line(rows.bins, feature)
 
     old, new = ((column(r.feature) > r.cut).astype(jnp.uint8) for r in (move.old, move.new))
     holds = (between(column(feature), *ends) for feature, *ends in zip(*move.box, strict=True))

@@ -1,4 +1,4 @@
-"""A forest's value on an accelerator: many leaves at a time, since each turn of a loop is a launch."""
+"""A forest's value on an accelerator: many leaves at a time, since each turn is a launch."""
 
 from functools import reduce
 

@@ -214,7 +214,7 @@ def _softly(
                 return narrow
 
             on_latent = feature == column
-            of_rows = when(~on_latent, gated(tile.of(take(bins, feature))), of_rows)
+            of_rows = when(~on_latent, gated(tile.line(bins, feature)), of_rows)
             of_latent = when(on_latent, gated(latent), of_latent)
             return child >> 1, of_rows, of_latent, uses | (1 + on_latent.astype(np.int32))
 

@@ -43,6 +43,10 @@ class Choice(NamedTuple):
 class Leaves(Protocol):
     """A leaf model: the prior of a leaf's value, and the way that it enters the likelihood."""
 
+    @property
+    def shifts(self) -> str:
+        """The field of `Fitted` that `shift` changes."""
+
     def noise(self, key: Key, trees: int) -> Float[Array, "tree variate"]:
         """All the random numbers that one move of each tree needs."""
 
@@ -80,6 +84,10 @@ class LocationLeaves(NamedTuple):
     """
 
     precision: Scalar
+
+    @property
+    def shifts(self) -> str:
+        return "residual"
 
     def noise(self, key: Key, trees: int) -> Float[Array, "tree variate"]:
         uniform = open_uniform(key, (trees, 3), self.precision.dtype)
@@ -125,6 +133,10 @@ class ScaleLeaves(NamedTuple):
     """
 
     shape: Scalar
+
+    @property
+    def shifts(self) -> str:
+        return "precision"
 
     def noise(self, key: Key, trees: int) -> Float[Array, "tree variate"]:
         uniform = open_uniform(key, (3, trees, 4), self.shape.dtype)
@@ -210,6 +222,10 @@ class GammaLeaves(NamedTuple):
     shape: Scalar
     """The shape of the leaves' prior."""
     variate_shape: Scalar
+
+    @property
+    def shifts(self) -> str:
+        return "precision"
 
     def noise(self, key: Key, trees: int) -> Float[Array, "tree variate"]:
         return ScaleLeaves(self.shape).noise(key, trees)

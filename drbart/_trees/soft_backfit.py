@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from drbart._math import normal_from, open_uniform
 from drbart._scalars import decided
-from drbart._tiles import ALL_ROWS, Tile
+from drbart._tiles import ALL_ROWS, Tile, scratch
 from drbart._trees.backfit import MoveCounts
 from drbart._trees.evaluate import soft_at_own_bins
 from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Rows
@@ -49,25 +49,30 @@ def backfit_soft(
 
     def update(carry: tuple[Array, _Shares, Array], turn: Array) -> tuple[Any, Any]:
         """A first pass applies the last tree's change, and finds this tree's shares."""
-        *by_row, rises = carry
+        residual, shares, rises = carry
         index = jnp.minimum(turn, heaps.trees - 1)
         tree, move = Tree.of(heaps, gates, index), moves.of_tree(index)
 
         def visit(tile: Tile, own: list[Any]) -> tuple[list[Any], list[Array]]:
-            residual = stored(lambda: own[0] - own[1].times(rises))
+            residual = tile.compute(lambda tile: tile.of(own[0]) - tile.of(own[1]).times(rises))
             new = _Shares.of(move, tree, gates, rows, tile)
-            weighted = tile.of(weight) * new.node
-            return [residual, new], sums(*(weighted * own for own in (residual, *new)))
 
-        by_row, first = rows.tiles.walk(visit, by_row, [jnp.zeros((), weight.dtype)] * 4)
-        found = _Sums.of(rows.shards.total(first), *by_row, move, weight, rows)
+            def add_up(tile: Tile) -> list[Array]:
+                return sums(*(tile.of(weight) * new.node * own for own in (residual, *new)))
+
+            return [residual, new], tile.compute(add_up)
+
+        zeros = [jnp.zeros((), weight.dtype)] * 4
+        (residual, shares), first = rows.tiles.walk(visit, [residual, shares], zeros)
+        found = _Sums.of(rows.shards.total(first), residual, shares, move, weight, rows)
         accepted, values = decided(_decide, found, move, forest.leaf_precision, take(noise, index))
         before, after = (own[1] - own[0] for own in (move.values, values))
         steps = jnp.where(accepted, 0, after) - before, jnp.where(accepted, after, 0)
-        return (*by_row, jnp.stack([values[0] - move.values[0], *steps])), (accepted, values)
+        rises = jnp.stack([values[0] - move.values[0], *steps])
+        return (residual, shares, rises), (accepted, values)
 
     # One more turn applies the last change, and its own decision is dropped.
-    start = fitted.residual, _Shares(*[jnp.zeros_like(weight)] * 3), jnp.zeros(3, weight.dtype)
+    start = fitted.residual, _Shares(*scratch(weight, 3)), jnp.zeros(3, weight.dtype)
     (residual, *_), (accepted, values) = each_in_turn(update, start, heaps.trees + 1)
     accepted, values = accepted[:-1], values[:-1]
     forest = commit(forest, moves, accepted, values.T)
@@ -85,7 +90,7 @@ class _Shares(NamedTuple):
     @classmethod
     def of(cls, move: Moves, tree: Tree, gates: Gates, rows: Rows, tile: Tile) -> "_Shares":
         def right_of(feature: Array, cut: Array) -> Float[Array, "row"]:
-            bins = tile.of(take(rows.bins, feature))
+            bins = tile.line(rows.bins, feature)
             return gate(feature, cut, tree.softness, gates.ordered, bins)
 
         def climb(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -94,7 +99,7 @@ class _Shares(NamedTuple):
             right = right_of(take(tree.feature, parent), take(tree.cut, parent))
             return parent, share * jnp.where(child & 1, right, 1 - right)
 
-        child, share = move.node, jnp.ones(tile.of(rows.live).shape, tree.value.dtype)
+        child, share = move.node, jnp.ones(tile.size or len(rows.live), tree.value.dtype)
         if on_cpu():
             _, share = lax.while_loop(lambda carry: carry[0] > ROOT, climb, (child, share))
         else:  # Each turn of a loop would be a launch, so every level is climbed.
@@ -223,7 +228,7 @@ def _update_softness(
             return soft_at_own_bins(tree, own, rows.bins, tile) - earlier
 
         # A loop, so that the evaluation is compiled once.
-        empty = jnp.zeros_like(tile.of(weight))
+        empty = jnp.zeros(tile.size or len(weight), weight.dtype)
         rise: Array = lax.fori_loop(np.int32(0), np.int32(2), less_earlier, empty)
         return rise
 
@@ -235,8 +240,10 @@ def _update_softness(
         (made, last_accepted, *by_row), index = carry, (first + turn) % heaps.trees
 
         def visit(tile: Tile, own: list[Array]) -> tuple[list[Array], list[Array]]:
-            left = stored(lambda: own[0] - jnp.where(last_accepted, own[1], 0))
-            rise = rise_of(turn, tile) if every is None else tile.of(take(every, turn))
+            left = tile.compute(
+                lambda at: at.of(own[0]) - jnp.where(last_accepted, at.of(own[1]), 0)
+            )
+            rise = rise_of(turn, tile) if every is None else tile.line(every, turn)
             return [left, rise], sums(tile.of(weight) * rise * (left - rise / 2))
 
         by_row, gain = rows.tiles.walk(visit, by_row, [jnp.zeros((), weight.dtype)])

@@ -50,7 +50,7 @@ def passes() -> bool:
     response = np.sin(bins[0]) + (bins[1] > 3) + rng.normal(0, 0.3, _ROWS)
     below, last = constant(shares_below(bins, _BINS, {}), real), np.full(3, _BINS - 1)
     grid = Grid(constant(_USED, real), below, constant(last, np.int32))
-    live, tiles = constant(np.arange(_ROWS) < _USED, bool), Tiles(constant(_USED, np.int32))
+    live, tiles = constant(np.arange(_ROWS) < _USED, bool), Tiles(constant(_USED, np.int32), 128)
     prior = ForestPrior(
         split_probability=constant(split_probabilities(0.95, 1, 3), real),
         usable=constant(np.ones(3), bool),

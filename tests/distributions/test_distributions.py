@@ -9,7 +9,7 @@ from scipy import special, stats
 from drbart._data.transform import IDENTITY
 from drbart._distributions.functionals import crps, quantile
 from drbart._distributions.mixture import Components, NormalMixtures
-from drbart._distributions.pooled import Pooled
+from drbart._distributions.pooled import Pooled, mixed
 from drbart._distributions.transformed import Transformed
 
 DRAWS, ROWS, PARTS = 3, 4, 5
@@ -28,11 +28,12 @@ def random_mixtures(seed, wild):
 
 
 def both_views(seed, wild):
-    """The mixtures draw by draw, and pooled, each with its parts."""
+    """The mixtures draw by draw, pooled, and joined into one, each with its parts."""
     mixtures, parts = random_mixtures(seed, wild)
     weight, mean, scale = (np.moveaxis(a, 0, -1).reshape(1, ROWS, 1, -1) for a in parts)
     pooled = Pooled(lambda: [mixtures, mixtures], np.full(2 * DRAWS, 0.5 / DRAWS), 0, ROWS)
-    return (mixtures, parts), (pooled, (weight / DRAWS, mean, scale))
+    joined, every = mixed(mixtures, np.ones(DRAWS)), (weight / DRAWS, mean, scale)
+    return (mixtures, parts), (pooled, every), (joined, every)
 
 
 @given(seeds, wildness)

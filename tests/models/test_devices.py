@@ -12,6 +12,8 @@ import pytest
 from jax.sharding import Mesh
 
 import drbart as db
+from drbart._drbart import sampler
+from drbart._run import devices
 from tests.conftest import SHORT
 from tests.sampler.toy import Z_LIMIT
 
@@ -67,6 +69,19 @@ def test_the_posterior_is_that_of_one_device(table, on_one_device, sizes, tmp_pa
     fit.save(tmp_path / "fit.nc")
     for own in fit, db.load(tmp_path / "fit.nc"):
         assert own.extend(8, progress=False)._shape == (2, 502)
+
+
+@pytest.mark.slow
+def test_so_is_that_of_chains_that_share_spare_cores(table, on_one_device, monkeypatch):
+    monkeypatch.setattr(devices, "cores", lambda: 4)
+    monkeypatch.setattr(devices, "_LEAST_SHARE", 100)
+    monkeypatch.setattr(sampler, "_SHARE_UNIT", 64)
+    fit = MODEL.fit(table, **RUN, seed=1)
+    assert fit._posterior.sampler.runner(fit._posterior.sampler.context, 2).place.size == 4
+    (found, error), (expected, other) = map(means_and_errors, (fit, on_one_device))
+    assert np.abs((found - expected) / np.hypot(error, other)).max() < Z_LIMIT
+    monkeypatch.undo()
+    assert fit.extend(8, progress=False)._shape == (2, 502)
 
 
 PROCESS = """
@@ -139,6 +154,7 @@ def test_processes_with_different_calls_all_refuse(on_two_processes):
         (lambda: {"mesh": mesh_of(data=2)}, "named 'chain', 'row' or both"),
         (lambda: {"mesh": mesh_of(chain=3)}, "multiple of 3"),
         (lambda: {"mesh": mesh_of(row=2), "chain_method": "parallel"}, "Leave out chain_method"),
+        (lambda: {"mesh": mesh_of(row=2), "device": "cpu"}, "Leave out device"),
     ],
 )
 def test_an_unusable_mesh_is_refused(data, settings, message):

@@ -9,6 +9,7 @@ import drbart as db
 from drbart._drbart.sampler import ForestSampler
 from drbart._results.arviz import rhat_and_ess
 from drbart._run.sampler import Lengths
+from drbart._stored import Stored
 from tests.conftest import SHORT
 
 MODEL = db.DRBART(response="y")
@@ -65,6 +66,18 @@ def test_a_second_fit_of_similar_size_and_another_length_compiles_nothing(fit, d
     compilations.clear()
     use(MODEL.fit(data[:170], num_warmup=7, num_samples=33, progress=False))
     assert compilations == []
+
+
+@pytest.mark.parametrize("rows", [40, 800, 2900])
+def test_one_program_samples_tables_of_very_different_lengths(fit, monkeypatch, rows):
+    monkeypatch.setattr(Stored, "_program", None)
+    data = db.datasets.PaperSimulation().sample(rows, seed=0)
+    run = MODEL.fit(data, num_warmup=40, num_samples=1, progress=False)._posterior
+    monkeypatch.undo()
+    # Every row was visited, the last tile's too: each has been fitted, and may have a new u.
+    state = run.chains.states[0].by_row
+    assert (state.fitted.residual != state.response)[:rows].all()
+    assert np.corrcoef(state.response[:rows], state.fitted.residual[:rows])[0, 1] < 0.9
 
 
 @pytest.mark.parametrize(("shift", "factor"), [(1e9, 1), (0, 1e-6), (0, 1e6)])

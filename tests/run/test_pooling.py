@@ -33,6 +33,9 @@ class Stuck(Sampler):
     training = SimpleNamespace(weights=None, seed_for=int, response=SimpleNamespace(counts=False))
     at = groups = None
 
+    def better_device(self, chains):
+        return "cpu"
+
     @property
     def lengths(self):
         return Lengths(1000, 4000, 80_000, self.budget)
@@ -181,3 +184,13 @@ def test_a_pool_is_judged_in_widths_of_the_band_and_fails_on_what_never_moves():
     assert late.drifts
     assert not late.stable
     assert not Pool.of([draws, np.ones_like(draws)]).stable
+
+
+def test_on_a_gpu_a_pool_takes_all_its_chains_in_one_batch():
+    start, now = Stage(4, 0, 1, 0), Stage(4, 2000, 4, 250)
+    found = mixing.Mixing(2.0, 8, "q", 30, 30, "quantiles", 4, Pool(0.3, 0.3, 0.05))
+    plans = (
+        Plan(start, Lengths(1000, 4000, 80_000, 140_000), True, lambda chains, at=at: chains >= at)
+        for at in (68, 69)
+    )
+    assert [plan.after(now, found).chains for plan in plans] == [72, 12]

@@ -31,6 +31,9 @@ class Counter(Sampler):
     model = db.DRBART(response="y")
     at = groups = None
 
+    def better_device(self, chains):
+        return "cpu"
+
     @property
     def training(self):
         weights = None if self.weighted_agree_after is None else np.ones(10)

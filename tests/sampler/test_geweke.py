@@ -292,7 +292,7 @@ def scale_prior(prior):
     return prior and ScalePrior(prior[0], *map(toy.real, prior[1:]))
 
 
-def context_of(model, latent_update):
+def context_of(model, latent_update, tiled=True):
     """The toy model as the library's terms, likelihood and steps."""
     numbers = toy.real(joint.BASE_VARIANCE), toy.real(joint.BASE_VARIANCE_DF)
     how = model.learns_base_variance, scale_prior(model.bandwidth_prior)
@@ -339,7 +339,7 @@ def context_of(model, latent_update):
     )
     ends = toy.real(np.zeros((2, toy.PADDED)))
     by_row = RowData(*ends, rows.live, designs, levels)
-    data = Data(by_row, rows.grid, categories, tiles=rows.tiles)
+    data = Data(by_row, rows.grid, categories, tiles=rows.tiles if tiled else Tiles())
     return Context(tuple(terms), likelihood, steps, data)
 
 
@@ -394,7 +394,7 @@ def one_by_one(keys, starts, context, *, coarsening):
 def sharded_sweep(key, state, context):
     """On two devices, which have three and five of the live rows."""
     order = np.array([0, 1, 2, *range(11, 16), *range(3, 11)])
-    context = context._replace(data=context.data._replace(shards=Shards("row"), tiles=Tiles()))
+    context = context._replace(data=context.data._replace(shards=Shards("row")))
     given = map_rows(lambda a: a[..., order], (state, context))
     specs = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, P) else P(),
@@ -464,7 +464,8 @@ def test_sweeps_preserve_the_joint_distribution(variant, latent_update):
     ],
 )
 def test_so_do_those_of_a_batch_of_chains_with_rows_on_two_accelerators(variant, latent_update):
-    check(as_a_sharded_batch, context_of(VARIANTS[variant], latent_update), variant, latent_update)
+    context = context_of(VARIANTS[variant], latent_update, tiled=False)
+    check(as_a_sharded_batch, context, variant, latent_update)
 
 
 def check(run, context, variant, latent_update):

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drbart._jit import fused_jit
+from drbart._trees import dense
 from drbart._trees.evaluate import at_every_latent, at_latent
-from drbart._trees.heap import Nodes, join, pack, split, stack, stumps, unpack
+from drbart._trees.heap import Nodes, join, pack, restore, split, stack, stumps, unpack
 from drbart._trees.soft import Gates
 from tests.sampler import toy
 from tests.trees import plain
@@ -70,6 +71,8 @@ def test_a_soft_forest_weighs_every_leaf_by_the_gates_above_it(seed, chance):
     grid = with_every_latent(bins)
     each = toy.soft_values(*toy.trees_of(heaps), grid, softness[..., None], gates.ordered)
     check_every_latent(each.sum(0).reshape(256, 12), heaps, bins, gates)
+    on_a_gpu = all_at_once(heaps, bins, np.arange(256, dtype=np.uint8)[:, None], 0, gates)
+    np.testing.assert_allclose(on_a_gpu, each.sum(0).reshape(256, 12), atol=1e-5)
 
 
 @given(seeds, bushiness)
@@ -78,6 +81,7 @@ def test_packing_loses_nothing(seed, chance):
     stacked = stack(split(join([pack(heaps) for heaps in forests]), TREES), TREES)
     for heaps, *nodes in zip(forests, *stacked, strict=True):
         jax.tree.map(np.testing.assert_array_equal, unpacked(Nodes(*nodes)), heaps)
+        jax.tree.map(np.testing.assert_array_equal, restore(pack(heaps), TREES, DEPTH), heaps)
 
 
 @given(seeds, bushiness)

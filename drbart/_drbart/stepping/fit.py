@@ -73,7 +73,7 @@ def offset_fit(
         without_rows(states),
     )
     _check_draws(flat, each)
-    keep = sampler.runner(sampler.context).keep
+    keep = sampler.keep
     kept = [keep(*pair) for pair in unstack((flat.inner, flat.counts), chains * each)]
     draws = [kept[start : start + each] for start in range(0, len(kept), each)]
 
@@ -136,6 +136,10 @@ class OffsetPosterior:
     @property
     def shape(self) -> tuple[int, int]:
         return self.chains.shape
+
+    @property
+    def device(self) -> None:
+        return None
 
     @property
     def may_pool(self) -> bool:

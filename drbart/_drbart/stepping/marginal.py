@@ -24,11 +24,12 @@ from drbart._drbart.likelihoods.normal import ModelledResponse
 from drbart._drbart.state import RowFit, Where
 from drbart._drbart.stepping.chain import StepState, Target, with_offset
 from drbart._drbart.steps.tilt import HazardBins, rate_of
-from drbart._drbart.sums import Candidates, TermValues, select, with_bins
+from drbart._drbart.sums import Candidates, TermValues, select
 from drbart._jit import nested_jit
+from drbart._trees.forest import Fitted
 from drbart._trees.heap import LATENT, is_leaf
 from drbart._types import Key, Scalar
-from drbart._xla import once
+from drbart._xla import once, put
 
 _LEVEL = "location"
 """The forest whose level moves: the first that multiplies no column, which every model has."""
@@ -114,5 +115,6 @@ def moved_to(
     choice = once(partial(random.categorical, axis=0), key, density.log_joint(fit))
     old = RowFit(rows.fitted.residual - rise, jnp.log(rows.fitted.precision))
     chosen = jax.tree.map(lambda table, own: with_padding(select(table, choice), own), fit, old)
-    latent = with_padding(choice, rows.bins[LATENT])
-    return state._replace(inner=with_bins(inner, jnp.int32(LATENT), latent, chosen))
+    bins = put(rows.bins, jnp.int32(LATENT), with_padding(choice, rows.bins[LATENT]))
+    fitted = Fitted(chosen.residual, jnp.exp(chosen.log_precision))
+    return state._replace(inner=inner.with_rows(bins=bins, fitted=fitted))

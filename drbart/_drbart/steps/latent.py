@@ -17,7 +17,7 @@ from drbart._drbart.state import Context, Counts, Evidence, RowFit, State, Step,
 from drbart._drbart.steps.tilt import HazardBins
 from drbart._drbart.sums import Candidates, TermValues, select, with_new_bins
 from drbart._math import open_uniform
-from drbart._tiles import Tile
+from drbart._tiles import Tile, Work
 from drbart._trees.heap import LATENT
 from drbart._types import Key
 from drbart._xla import look_up, on_cpu, once, running_totals
@@ -55,7 +55,8 @@ class UpdateLatent(Step):
             prior = _BinPrior(state.log_widths, hazards, state.by_row.rate)
             return update(tile.own(key), state, context, evidence, prior)
 
-        new, moved = with_new_bins(state, context, jnp.int32(LATENT), draw)
+        work: Work = "table" if self.method == "gibbs" else "forests"
+        new, moved = with_new_bins(state, context, jnp.int32(LATENT), draw, work)
         return new, {"latent_moved": moved.astype(data.grid.size.dtype) / data.grid.size}
 
     def no_counts(self, context: Context) -> Counts:

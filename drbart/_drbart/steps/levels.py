@@ -82,8 +82,8 @@ def _evidence(
     log_likelihood, data = ModelledResponse().log_likelihood, context.data.by_row
 
     def visit(tile: Tile, _: None) -> tuple[None, Float[Array, "level bin"]]:
-        (bins, response, fitted, _rate, parts), own = tile.of((state.by_row, data))
-        designs, live, atoms = own.designs, own.live, own.atoms
+        (bins, response, fitted, _rate, parts), recorded = tile.of((state.by_row, data))
+        designs, live, atoms = recorded.designs, recorded.live, recorded.atoms
         current = take(bins, column).astype(jnp.int32)
         terms, where = (
             TermValues(context.terms, state.terms, designs),
@@ -102,7 +102,7 @@ def _evidence(
         return None, add_at(zeros, tile.of(level), gain.T)
 
     zeros = jnp.zeros(shape, state.log_widths.dtype)
-    return context.data.tiles.walk(visit, None, zeros, rows=len(level), tabulates=True)[1]
+    return context.data.tiles.walk(visit, None, zeros, rows=len(level), work="table")[1]
 
 
 def _move(

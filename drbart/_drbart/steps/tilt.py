@@ -19,7 +19,7 @@ from jaxtyping import Float, Int, UInt
 from drbart._drbart.state import Context, Counts, State, Step, Where
 from drbart._drbart.sums import TermValues
 from drbart._math import open_uniform
-from drbart._tiles import Tile
+from drbart._tiles import Tile, scratch
 from drbart._trees.forest import Fitted, Rows
 from drbart._trees.heap import LATENT
 from drbart._trees.hyper import GammaConditional, update_leaf_shape
@@ -87,11 +87,11 @@ class UpdateTilt(Step):
         def times(tile: Tile) -> Fitted:
             rate = rate_of(*context.within(tile, state))
             assert rate is not None
-            own = bins.at(tile.of(state.by_row.bins[LATENT]))
+            own = bins.at(tile.line(state.by_row.bins, jnp.int32(LATENT)))
             uniform = open_uniform(tile.own(own_key), rate.shape, rate.dtype)
             return Fitted(own.start + once(HazardBins.wait, own, uniform, rate), rate)
 
-        fitted = context.data.tiles.fill(times, jax.tree.map(jnp.ones_like, state.by_row.fitted))
+        fitted = context.data.tiles.fill(times, Fitted(*scratch(state.by_row.response, 2)))
         forest, (_, rate), counts = context.term(self.name).update(
             tree_key, state.terms[self.name], fitted, None, context.rows(state)
         )
@@ -130,7 +130,7 @@ def _untilted_widths(state: State, rows: Rows) -> GammaConditional[State]:
     each = np.arange(len(state.log_widths), dtype=rows.bins.dtype)[:, None]
 
     def count(tile: Tile) -> Int[Array, "bin"]:
-        latent, live = tile.of((rows.bins[LATENT], rows.live))
+        latent, live = tile.line(rows.bins, jnp.int32(LATENT)), tile.of(rows.live)
         return sums((live & (latent == each)).astype(jnp.int32))[0]
 
     counts = rows.total(count, jnp.zeros(len(each), jnp.int32))
@@ -152,7 +152,8 @@ def _tilted_widths(
     each = np.arange(len(state.log_widths) - 1, dtype=rows.bins.dtype)[:, None]
 
     def evidence(tile: Tile) -> list[Float[Array, "bin-1"]]:
-        latent, live, own_rate = tile.of((rows.bins[LATENT], rows.live, rate))
+        latent = tile.line(rows.bins, jnp.int32(LATENT))
+        live, own_rate = tile.of((rows.live, rate))
         own, uniform = bins.at(latent), open_uniform(tile.own(key), latent.shape, real)
         share = once(lambda u: own.wait(u, own_rate) / own.length, uniform)
         within, beyond = live & (latent == each), live & (latent > each)
