@@ -35,11 +35,6 @@ _CPU_OPTIONS = {
     "xla_cpu_fast_math_honor_functions": True,
 }
 
-# XLA would make small loops into pieces of their own, which `looks_large` then applies to.
-_FUSED_OPTIONS = _CPU_OPTIONS | {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"
-}
-
 GPU_OPTIONS = {"xla_gpu_enable_command_buffer": "FUSION,CUBLAS,CUSTOM_CALL,CONDITIONAL,WHILE"}
 """What XLA may capture as a CUDA graph, which is launched once. By default that is no loop."""
 
@@ -60,7 +55,11 @@ class fused_jit:
     This leans on XLA's internals, so a JAX that refuses it or fails the trial gets plain `jax.jit`.
     """
 
-    def __init__(self, function: Callable[..., Any], static: Sequence[str] = ()) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: Sequence[str] = (), small: bool = False
+    ) -> None:
+        """If its arrays are `small`, it needs no `one_core_compiler`, and every core compiles it."""
+
         @wraps(function)
         def reading_all(*args: Any, **kwargs: Any) -> Any:
             with FUSING(True):
@@ -73,7 +72,7 @@ class fused_jit:
             return as_one_piece(inner(*args, **kwargs))
 
         self.plain = Stored(function, static)
-        self.fused = Stored(whole, static, lambda: _FUSED_OPTIONS, "fused")
+        self.fused = Stored(whole, static, lambda: _CPU_OPTIONS, for_one_core=not small)
         self._refused = False
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:

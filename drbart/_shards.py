@@ -43,11 +43,11 @@ def map_rows(function: Callable[[Any], Any], tree: Tree) -> Tree:
     return mapped
 
 
-def count_rows(tree: object) -> int:
-    """The length of a tree's arrays by row, or 0 if it has none."""
-    lengths: list[int] = []
-    map_rows(lambda array: lengths.append(array.shape[-1]), tree)
-    return max(lengths, default=0)
+def by_row(tree: object) -> list[Any]:
+    """Those of a tree's arrays that have an entry for each row."""
+    found: list[Any] = []
+    map_rows(found.append, tree)
+    return found
 
 
 def with_length(tree: Tree, rows: int) -> Tree:

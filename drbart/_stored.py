@@ -8,19 +8,23 @@ import dataclasses
 import gc
 import inspect
 import pickle
+import secrets
 import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
 from types import FunctionType
 from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from pydantic import BaseModel
 
 from drbart import _cache
+from drbart._clients import one_core_compiler
 from drbart._xla import current_device, on_cpu
 
 _KNOWN_PACKAGES = "builtins", "drbart", "jax", "numpyro"
@@ -38,11 +42,11 @@ class Stored:
         function: Callable[..., Any],
         static: Sequence[str] = (),
         options: Callable[[], Mapping[str, Any]] = dict,
-        variant: str = "",
+        for_one_core: bool = False,
     ) -> None:
-        """`options` gives XLA's. `variant` tells apart wrappers that have one function's name."""
+        """`options` gives XLA's. `for_one_core` is for what runs on a CPU with no thread pool."""
         self._function, self._static, self._options = function, tuple(static), options
-        self._variant, self._signature = variant, inspect.signature(function)
+        self._for_one_core, self._signature = for_one_core, inspect.signature(function)
         self._programs: dict[Hashable, Compiled] = {}
         self._lock = threading.Lock()
 
@@ -74,7 +78,7 @@ class Stored:
         static = tuple(given.pop(name, parameters[name].default) for name in self._static)
         return static, *jax.tree.flatten(dict(given))
 
-    def _flat(self, static: tuple[Any, ...], structure: PyTreeDef) -> Any:
+    def _flat(self, static: tuple[Any, ...], structure: PyTreeDef, suffix: str = "") -> Any:
         def flat(*leaves: Any) -> Any:
             given = jax.tree.unflatten(structure, leaves) | dict(
                 zip(self._static, static, strict=True)
@@ -82,7 +86,7 @@ class Stored:
             bound = inspect.BoundArguments(self._signature, given)
             return self._function(*bound.args, **bound.kwargs)
 
-        flat.__name__ = getattr(self._function, "__name__", "flat")
+        flat.__name__ = getattr(self._function, "__name__", "flat") + suffix
         return jax.jit(flat, compiler_options=dict(self._options()))
 
     def _program(
@@ -92,15 +96,26 @@ class Stored:
         if description and (content := _cache.read(description)):
             # Whatever makes a whole entry fail to load, compiling it again is the remedy.
             with suppress(Exception):
-                (code, inputs, outputs), device = pickle.loads(content), current_device()
-                return deserialize_and_load(code, inputs, outputs, device.client, [device])
-        with _without_collecting():
-            lowered = self._flat(static, structure).lower(*leaves)
-        program: Compiled = lowered.compile()
+                return _loaded(content)
+        compiler = one_core_compiler() if self._for_one_core else None
+        if compiler is not None:
+            leaves = [_placeholder(own, compiler) for own in leaves]
+        if compiler is None and description is None:
+            program: Compiled = self._flat(static, structure).lower(*leaves).compile()
+            return program
+        with _past_the_cache_of_jax() as suffix:
+            with _without_collecting():
+                lowered = self._flat(static, structure, suffix).lower(*leaves)
+            program = lowered.compile()
+        try:
+            content = pickle.dumps(serialize(program))
+        except Exception:  # Not every backend can write its programs out.
+            if compiler is not None:
+                raise
+            return program
         if description:
-            with suppress(Exception):  # Not every backend can write its programs out.
-                _cache.write(description, pickle.dumps(serialize(program)))
-        return program
+            _cache.write(description, content)
+        return program if compiler is None else _loaded(content)
 
     def _description(self, static: object, structure: PyTreeDef, types: object) -> str | None:
         """All that the program depends on, or None if that includes code which is not known."""
@@ -112,10 +127,22 @@ class Stored:
             if not any(word in name for word in _IDLE_SETTINGS)
         ]
         try:
-            call = _spelled((self._function, self._variant, self._options(), static, structure))
+            call = _spelled(
+                (self._function, self._for_one_core, self._options(), static, structure)
+            )
         except _UnknownCode:
             return None
         return repr((call, str(types), where, settings))
+
+
+def _loaded(content: bytes) -> Compiled:
+    (code, inputs, outputs), device = pickle.loads(content), current_device()
+    return deserialize_and_load(code, inputs, outputs, device.client, [device])
+
+
+def _placeholder(leaf: Any, device: Any) -> jax.ShapeDtypeStruct:
+    own, place = jax.typeof(leaf), SingleDeviceSharding(device)
+    return jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=place, weak_type=own.weak_type)
 
 
 def _type_of(leaf: Any) -> Hashable:
@@ -148,6 +175,22 @@ def _spelled(value: Any) -> object:
     else:
         raise _UnknownCode
     return [_spelled(type(value)), *map(_spelled, parts)]
+
+
+@contextmanager
+def _past_the_cache_of_jax() -> Iterator[str]:
+    """A suffix for a function's name with which JAX's own cache, if it is on, will not have it.
+
+    A program that comes from there is written out without its machine code, and fails when it runs.
+    """
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        yield ""
+        return
+    with ExitStack() as stack:
+        with suppress(AttributeError, TypeError):  # This only spares that cache a useless entry.
+            settings = import_module("jax._src.config")
+            stack.enter_context(settings.persistent_cache_min_compile_time_secs(1e9))
+        yield f"_{secrets.token_hex(8)}"
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from jax import Array, lax, random
 from jaxtyping import Int, UInt
 
 from drbart._types import Key
-from drbart._xla import FUSING, looks_large, on_cpu, once, stored, take
+from drbart._xla import FUSING, on_cpu, take
 
 Tree = TypeVar("Tree")
 Totals = TypeVar("Totals")
@@ -45,11 +45,6 @@ _UNIT = 64
 """Tables are padded to a multiple of this, and so are tiles."""
 
 
-def scratch(like: Array, count: int) -> list[Array]:
-    """Arrays for a walk to fill, of small whole numbers. Equal ones would be copies of one."""
-    return [jnp.full_like(like, number + 1) for number in range(count)]
-
-
 def room_for(rows: int, row_bytes: int) -> int:
     """The length of the arrays that hold this many padded rows, if every pass is by tiles."""
     room = next((room for room in _ROOMS if rows <= room), rows)
@@ -61,31 +56,19 @@ class Tile(NamedTuple):
 
     start: UInt[Array, ""] | None = None
     size: int = 0
-    within_once: bool = False
 
     def of(self, arrays: Tree) -> Tree:
         """These rows of each array (..., row)."""
-        if self.start is None:
+        if (start := self.start) is None:
             return arrays
-        part: Tree = jax.tree.map(lambda array: self._read(array, lambda: array), arrays)
+        part: Tree = jax.tree.map(
+            lambda array: lax.dynamic_slice_in_dim(array, start, self.size, -1), arrays
+        )
         return part
 
     def line(self, table: Array, index: Array) -> Array:
         """These rows of one line of a table (line, row)."""
-        if self.start is None:
-            return take(table, index)
-        return self._read(table, lambda: take(table, index))
-
-    def compute(self, function: Callable[["Tile"], Tree]) -> Tree:
-        """`stored(function)` of this tile. What it reads of large arrays is not copied first."""
-        return stored(lambda: function(self._replace(within_once=True)))
-
-    def _read(self, source: Array, whole: Callable[[], Array]) -> Array:
-        def part() -> Array:
-            assert self.start is not None
-            return lax.dynamic_slice_in_dim(whole(), self.start, self.size, -1)
-
-        return once(part) if looks_large(source) and not self.within_once else part()
+        return self.of(take(table, index))
 
     def own(self, key: Key) -> Key:
         """A key for these rows, so that other rows get other random numbers."""
@@ -117,7 +100,7 @@ class Tiles:
         Args:
             visit: From a tile and the whole arrays, to the tile's new part of each and its totals.
                 An array that does not change is given back whole. A new part that is computed
-                from an old one must be stored, by `Tile.compute` or `once`.
+                from an old one must be stored, by `stored` or `once`.
             totals: What the tiles' totals are added to.
             rows: The length of the arrays, if there are none in `changing`.
             work: What `visit` does, which decides the size of a tile.
@@ -134,7 +117,15 @@ class Tiles:
             start = number.astype(np.uint32) * np.uint32(size)
             tile = Tile(start, size)
             part, found = visit(tile, carry[0])
-            return _replaced(carry[0], part, start), jax.tree.map(jnp.add, carry[1], found)
+
+            def replace(whole: Array, own: Array) -> Array:
+                return (
+                    whole
+                    if own is whole
+                    else lax.dynamic_update_slice_in_dim(whole, own, start, -1)
+                )
+
+            return jax.tree.map(replace, carry[0], part), jax.tree.map(jnp.add, carry[1], found)
 
         used = np.int32(rows) if self.used is None else self.used
         count = (used + np.int32(size - 1)) // np.int32(size)
@@ -157,21 +148,3 @@ class Tiles:
         most = next(size for length, size in _CPU_TILES.items() if rows <= length)
         sizes = {"arithmetic": most, "forests": max(most, min(4 * most, 2048)), "table": _CPU_TABLE}
         return sizes[work]
-
-
-def _replaced(arrays: Tree, parts: Tree, start: UInt[Array, ""]) -> Tree:
-    """The arrays with these parts written in place, one after another: see `looks_large`."""
-    (wholes, structure), done, last = jax.tree.flatten(arrays), [], None
-    for whole, part in zip(wholes, jax.tree.leaves(parts), strict=True):
-        if part is not whole:
-            if last is not None and any(map(looks_large, wholes)):
-                start = once(_once_written, start, last)
-            whole = last = lax.dynamic_update_slice_in_dim(whole, part, start, -1)
-        done.append(whole)
-    replaced: Tree = jax.tree.unflatten(structure, done)
-    return replaced
-
-
-def _once_written(start: UInt[Array, ""], array: Array) -> UInt[Array, ""]:
-    """`start` itself, which for all that XLA can tell depends on the array."""
-    return jnp.minimum(start, start + (array[(0,) * array.ndim] > 0))

@@ -74,15 +74,6 @@ def stored(function: Callable[[], Result]) -> Result:
     return once(function) if on_cpu() else function()
 
 
-def looks_large(array: Array) -> bool:
-    """Whether XLA takes any use of this array for much work, however little of it is used.
-
-    JAX 0.12 gives up fusing a loop in which two such uses could run at once, which makes a sweep
-    twice as slow. It does not count a use within `once`, or one that must wait for the other.
-    """
-    return bool(FUSING.value and jax.__version_info__ >= (0, 12) and array.nbytes >= 2**16)
-
-
 def each_in_turn(step: Callable[[Any, Array], tuple[Any, Any]], start: Any, turns: int) -> Any:
     """`lax.scan` over 0 to `turns`. A GPU unrolls it a little, which saves launches."""
     return lax.scan(step, start, jnp.arange(turns, dtype=np.uint32), unroll=1 if on_cpu() else 8)

@@ -24,7 +24,7 @@ def traced(fit):
 
     def capturing(*how):
         def call(*given):
-            raise Captured(runner.ONE_CHAIN.fused.trace(*how[:2], *given))
+            raise Captured(runner.SMALL_CHAIN.fused.trace(*how[:2], *given))
 
         return call
 

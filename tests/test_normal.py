@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 from drbart._drbart.likelihoods.interval import OpenEnds
 from drbart._drbart.state import RowFit
-from drbart._math import log_normal_cdf, normal_log_mass, truncated_normal
+from drbart._math import log_normal_cdf, mills_ratio, normal_log_mass, truncated_normal
 
 STARTS = [-300, -40, -12.5, -11.5, -6, -1, -0.01, 0, 0.3, 4, 9, 12, 13, 40, 300]
 PAIRS = [(a, a + w) for a, w in itertools.product(STARTS, [1e-6, 1e-3, 0.05, 0.2, 1, 30, np.inf])]
@@ -49,3 +49,9 @@ def test_a_row_with_an_open_end_has_the_probability_beyond_its_bound():
     true, modelled = (stats.norm(mean, np.sqrt(variance + floor)) for floor in (0.4, 0))
     expected = [true.logcdf(0.7), true.logsf(0.7), modelled.logpdf(0) + np.log(2 * np.pi) / 2]
     np.testing.assert_allclose(found, np.hstack(expected), rtol=1e-5)
+
+
+def test_the_mills_ratio_keeps_its_digits():
+    z = np.append(np.linspace(0, 40, 4001), [1e3, 1e15]).astype(np.float32)
+    expected = np.sqrt(np.pi / 2) * special.erfcx(z.astype(float) / np.sqrt(2))
+    np.testing.assert_allclose(mills_ratio(jax.numpy.asarray(z)), expected, rtol=1e-6)

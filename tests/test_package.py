@@ -32,7 +32,7 @@ def test_every_public_name_is_there_and_documented():
 
 
 def test_a_jax_that_refuses_the_fast_path_warns_and_still_works(monkeypatch):
-    monkeypatch.setitem(_jit._FUSED_OPTIONS, "xla_cpu_option_of_the_future", True)
+    monkeypatch.setitem(_jit._CPU_OPTIONS, "xla_cpu_option_of_the_future", True)
     with pytest.warns(RuntimeWarning, match="slower"):
         assert _jit.fused_jit(lambda x: x + 1)(jnp.ones(())) == 2
 

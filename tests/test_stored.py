@@ -193,3 +193,23 @@ def test_the_trial_sees_fused_code_that_is_wrong(monkeypatch):
 
     monkeypatch.setattr(_jit, "as_one_piece", lambda own: jax.tree.map(lambda a: 1.01 * a, own))
     assert not trial.passes()
+
+
+MEAN = """
+import numpy as np
+from drbart._distributions.mixture import Components, _moments
+print(_moments(Components(*np.float32([[[[0.5, 0.5]]], [[[1, 3]]], [[[1, 1]]]])))[0].item())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.few_sweeps
+def test_an_entry_is_whole_when_the_cache_of_jax_is_on_too(tmp_path):
+    for own in "first", "second", "second":
+        settings = {
+            "DRBART_CACHE": str(tmp_path / own),
+            "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        command = [sys.executable, "-c", MEAN]
+        assert subprocess.check_output(command, env=os.environ | settings, text=True) == "2.0\n"

@@ -24,7 +24,7 @@ _BLOCK_COMPONENTS = 2**19
 _HELD_COMPONENTS = 2**25
 """The most components that pooling keeps in memory between passes: 400 MB in float32."""
 
-_ROW_SIZES = (512, 64, 8)
+_ROW_SIZES = (256, 64, 8)
 """The numbers of rows that a block may be padded to."""
 
 _MAX_BLOCK_DRAWS = 64

@@ -17,6 +17,9 @@ from drbart._distributions.protocol import AtPoints, Distributions, PerDistribut
 _QUANTILE_TOLERANCE = 2e-6
 """The error allowed in the normal score of a level, which is about what float32 sums resolve."""
 
+_SKETCH_TOLERANCE = 0.02
+"""That for a sketch, whose quantiles only start the search."""
+
 _QUANTILE_STEPS = 200
 
 _Levels = Float[np.ndarray, "*#distribution point"]
@@ -39,7 +42,9 @@ class InResponseUnits(Protocol):
     def slope(self, points: AtPoints) -> AtPoints: ...
 
 
-def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
+def quantile(
+    distributions: Distributions, levels: _Levels, tolerance: float = _QUANTILE_TOLERANCE
+) -> AtPoints:
     """The quantiles at these levels, by Newton's method, with bisection where a step fails.
 
     The equation is solved for the normal score of the level, which is linear in y for a normal.
@@ -51,7 +56,9 @@ def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
     high = mean + 2 * spread / np.sqrt(1 - levels)
     sketch = distributions.sketch() if isinstance(distributions, Pooled) else None
     point = np.clip(
-        mean + spread * target if sketch is None else quantile(sketch, levels), low, high
+        mean + spread * target if sketch is None else quantile(sketch, levels, _SKETCH_TOLERANCE),
+        low,
+        high,
     )
     last_step = high - low
     done = np.zeros(point.shape, bool)
@@ -64,7 +71,7 @@ def quantile(distributions: Distributions, levels: _Levels) -> AtPoints:
         with np.errstate(all="ignore"):
             step = -error * np.exp(-(score**2) / 2) / (np.sqrt(2 * np.pi) * density)
         inside = (point + step >= low) & (point + step <= high)
-        close = np.abs(error) < _QUANTILE_TOLERANCE * np.maximum(1, np.abs(target))
+        close = np.abs(error) < tolerance * np.maximum(1, np.abs(target))
         trusted = inside & (close | (np.abs(step) < np.abs(last_step) / 2))
         last_step = np.where(trusted, step, np.where(close, 0, (low + high) / 2 - point))
         point = np.where(done, point, point + last_step)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -66,7 +67,11 @@ class NormalMixtures:
             return None
         padded = self._pad(shares[..., None])
         padded[0, self.shape[1] :] = 1  # The rows that are padding need some weight too.
-        components = _side_by_side(self.components, padded)
+        components = self.components
+        if self.shape[0] < len(padded):  # The draws that are padding may hold anything.
+            draws = np.arange(len(padded)) % self.shape[0]
+            components = jax.tree.map(lambda own: np.asarray(own)[draws % len(own)], components)
+        components = _side_by_side(components, padded)
         used = self.shape[0] * self.components.mean.shape[-1]
         return replace(self, components=components, shape=(1, self.shape[1]), used=used)
 
@@ -245,9 +250,7 @@ def _thinned_tail(
 def _side_by_side(components: Components, shares: Float[Array, "draw row 1"]) -> Components:
     """One mixture for each row, which has the components of all its draws."""
     factor = once(lambda: shares / sums(components.weight)[0][..., None])
-    weighted = components._replace(weight=factor * components.weight)
-    # The draws that are padding may hold anything.
-    arrays = (jnp.where(shares > 0, *own) for own in zip(weighted, (0, 0, 1), strict=True))
+    arrays = components._replace(weight=factor * components.weight)
     return Components(*(own.swapaxes(0, 1).reshape(1, own.shape[1], -1) for own in arrays))
 
 

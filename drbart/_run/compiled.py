@@ -29,13 +29,16 @@ from drbart._run.devices import (
     spread,
 )
 from drbart._run.sampler import Round, Schedule
-from drbart._shards import count_rows, map_rows, with_length
+from drbart._shards import by_row, map_rows, with_length
 from drbart._xla import on_cpu, put
 
 ChainMethod = Literal["parallel", "vectorized"]
 
 _MOST_SLOTS, _SLOT_BYTES = 16, 2**22
 """Limits on the number of draws that one call returns, and on their size together."""
+
+_SMALL_BYTES = 2**17
+"""The largest array by row that counts as small for `fused_jit`."""
 
 
 Sweeps = Callable[[Key[Array, ""], Any, Any, Array, Array], tuple[PyTree, PyTree]]
@@ -48,7 +51,15 @@ def compiled(sweeps: Sweeps, slots: int, method: ChainMethod | Mesh) -> Call:
     """The call for one chain if the method is "parallel", and otherwise for a batch of them."""
     if isinstance(method, Mesh):
         return spread(partial(_strides, sweeps, slots), method)
-    return partial(ONE_CHAIN if method == "parallel" else BATCH, sweeps, slots)
+    if method == "vectorized":
+        return partial(BATCH, sweeps, slots)
+
+    def one_chain(key: Key[Array, ""], state: PyTree, shared: PyTree, span: Span) -> Any:
+        sizes = [array.nbytes for array in by_row(state)]
+        small = sizes and max(sizes) <= _SMALL_BYTES
+        return (SMALL_CHAIN if small else LARGE_CHAIN)(sweeps, slots, key, state, shared, span)
+
+    return one_chain
 
 
 def _strides(
@@ -83,7 +94,8 @@ def _batched_strides(
     )
 
 
-ONE_CHAIN = fused_jit(_strides, ("sweeps", "slots"))
+SMALL_CHAIN = fused_jit(_strides, ("sweeps", "slots"), small=True)
+LARGE_CHAIN = fused_jit(_strides, ("sweeps", "slots"))
 BATCH = tuned(_batched_strides, ("sweeps", "slots"))
 
 
@@ -128,7 +140,7 @@ class Runner(Generic[State, Draw]):
         if self.room is None:
             return how(keys, states, self.shared, schedule)
         own, shared = with_length((list(states), self.shared), self.room)
-        rows = count_rows(states[0])
+        rows = by_row(states[0])[0].shape[-1]
         return (_cut_back(made, rows) for made in how(keys, own, shared, schedule))
 
     def _on_threads(

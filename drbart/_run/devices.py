@@ -5,8 +5,7 @@ import json
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int32, Key, PyTree
 
+from drbart._clients import cpu_devices
 from drbart._errors import InputError, counted
 from drbart._jit import options
 from drbart._machine import cores, release_memory
@@ -96,22 +96,8 @@ def checked_mesh(mesh: object, chains: int) -> Mesh:
 def spare_cores(chains: int, rows: int) -> Mesh | None:
     """A mesh that shares each chain's rows among cores, if some are spare and it would pay."""
     shares = min(cores() // chains, rows // _LEAST_SHARE, _MOST_SHARES)
-    devices = _cpu_devices(chains * shares) if shares > 1 else None
+    devices = cpu_devices(chains * shares) if shares > 1 else None
     return None if devices is None else Mesh(np.reshape(devices, (chains, shares)), AXES)
-
-
-@cache
-def _cpu_devices(count: int) -> list[Any] | None:
-    """Devices of drbart's own, since JAX's number of them is a global that is fixed as it starts.
-
-    It is None if this JAX has changed the way to make them, which is not part of its interface.
-    """
-    with suppress(ImportError, AttributeError, TypeError):
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(num_devices=count)
-        return list(client.devices())
-    return None
 
 
 def for_a_mesh(key: Key[Array, ""]) -> Key[Array, ""]:

@@ -1,6 +1,6 @@
 """One move for each tree of a forest in turn, each seeing the residuals that the last one left."""
 
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from drbart._trees.heap import between
 from drbart._trees.leaves import Choice, Leaves
 from drbart._trees.moves import GROW, MOVES, PRUNE, Moves, commit, propose
 from drbart._types import Key, Scalar
-from drbart._xla import each_in_turn, once, sums, take
+from drbart._xla import each_in_turn, once, stored, sums, take
 
 OUTSIDE = 4
 """The cell of a row that is not in the node that moves."""
@@ -61,18 +61,16 @@ def backfit(
         move = moves.of_tree(tree)
 
         def visit(tile: Tile, own: list[Any]) -> tuple[list[Any], list[Array]]:
-            def shifted(tile: Tile) -> Array:
+            def shifted() -> Array:
                 fitted, cell = tile.of(own)
                 new: Array = getattr(leaves.shift(fitted, cell, change), leaves.shifts)
                 return new
 
-            part, cell = tile.compute(shifted), tile.compute(partial(cells, move, rows))
-
-            def add_up(tile: Tile) -> list[Array]:
-                statistics = leaves.statistics(with_part(tile.of(own[0]), part))
-                return sums(*(jnp.where(cell == c, t, 0) for t in statistics for c in range(4)))
-
-            return [with_part(own[0], part), cell], tile.compute(add_up)
+            part = stored(shifted)
+            cell = stored(lambda: cells(move, rows, tile))
+            statistics = leaves.statistics(with_part(tile.of(own[0]), part))
+            terms = (jnp.where(cell == c, t, 0) for t in statistics for c in range(4))
+            return [with_part(own[0], part), cell], sums(*terms)
 
         by_row, totals = rows.tiles.walk(visit, by_row, [jnp.zeros((), change.dtype)] * 8)
         given = rows.shards.total(totals), move.kind, move.values, move.log_ratio, take(noise, tree)

@@ -86,7 +86,7 @@ class Rows(NamedTuple):
     def total(self, sums_of: Callable[[Tile], Totals], zeros: Totals) -> Totals:
         """Sums over all the rows on all devices, from a function that gives those over a tile."""
         _, found = self.tiles.walk(
-            lambda tile, _: (None, tile.compute(sums_of)), None, zeros, rows=len(self.live)
+            lambda tile, _: (None, sums_of(tile)), None, zeros, rows=len(self.live)
         )
         return self.shards.total(found)
 

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 
 from drbart._math import normal_from, open_uniform
 from drbart._scalars import decided
-from drbart._tiles import ALL_ROWS, Tile, scratch
+from drbart._tiles import ALL_ROWS, Tile
 from drbart._trees.backfit import MoveCounts
 from drbart._trees.evaluate import soft_at_own_bins
 from drbart._trees.forest import Ensemble, Fitted, ForestPrior, Rows
@@ -53,17 +53,14 @@ def backfit_soft(
         index = jnp.minimum(turn, heaps.trees - 1)
         tree, move = Tree.of(heaps, gates, index), moves.of_tree(index)
 
-        def visit(tile: Tile, own: list[Any]) -> tuple[list[Any], list[Array]]:
-            residual = tile.compute(lambda tile: tile.of(own[0]) - tile.of(own[1]).times(rises))
+        def visit(tile: Tile, own: tuple[Array, _Shares]) -> tuple[Any, list[Array]]:
+            residual = stored(lambda: tile.of(own[0]) - tile.of(own[1]).times(rises))
             new = _Shares.of(move, tree, gates, rows, tile)
-
-            def add_up(tile: Tile) -> list[Array]:
-                return sums(*(tile.of(weight) * new.node * own for own in (residual, *new)))
-
-            return [residual, new], tile.compute(add_up)
+            weighted = tile.of(weight) * new.node
+            return (residual, new), sums(*(weighted * own for own in (residual, *new)))
 
         zeros = [jnp.zeros((), weight.dtype)] * 4
-        (residual, shares), first = rows.tiles.walk(visit, [residual, shares], zeros)
+        (residual, shares), first = rows.tiles.walk(visit, (residual, shares), zeros)
         found = _Sums.of(rows.shards.total(first), residual, shares, move, weight, rows)
         accepted, values = decided(_decide, found, move, forest.leaf_precision, take(noise, index))
         before, after = (own[1] - own[0] for own in (move.values, values))
@@ -72,7 +69,7 @@ def backfit_soft(
         return (residual, shares, rises), (accepted, values)
 
     # One more turn applies the last change, and its own decision is dropped.
-    start = fitted.residual, _Shares(*scratch(weight, 3)), jnp.zeros(3, weight.dtype)
+    start = fitted.residual, _Shares(*[jnp.zeros_like(weight)] * 3), jnp.zeros(3, weight.dtype)
     (residual, *_), (accepted, values) = each_in_turn(update, start, heaps.trees + 1)
     accepted, values = accepted[:-1], values[:-1]
     forest = commit(forest, moves, accepted, values.T)
@@ -240,9 +237,7 @@ def _update_softness(
         (made, last_accepted, *by_row), index = carry, (first + turn) % heaps.trees
 
         def visit(tile: Tile, own: list[Array]) -> tuple[list[Array], list[Array]]:
-            left = tile.compute(
-                lambda at: at.of(own[0]) - jnp.where(last_accepted, at.of(own[1]), 0)
-            )
+            left = stored(lambda: tile.of(own[0]) - jnp.where(last_accepted, tile.of(own[1]), 0))
             rise = rise_of(turn, tile) if every is None else tile.line(every, turn)
             return [left, rise], sums(tile.of(weight) * rise * (left - rise / 2))
 

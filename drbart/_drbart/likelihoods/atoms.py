@@ -23,7 +23,7 @@ from jaxtyping import Float, Int
 from drbart._drbart.state import Context, Counts, Kernel, State, Step, Where, known_key
 from drbart._drbart.sums import TermValues, add_up
 from drbart._math import normal_log_mass, open_uniform, truncated_normal
-from drbart._tiles import Tile, scratch
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted
 from drbart._trees.heap import LATENT
 from drbart._types import Key
@@ -91,7 +91,7 @@ class UpdateAtoms(Step):
             uniform = open_uniform(own, (len(each), len(each[0])), each[0].dtype)
             return [once(_residual, uniform[k], each[k], tile.of(part) == k) for k in hurdles]
 
-        blank = scratch(state.by_row.response, len(hurdles))
+        blank = [jnp.zeros_like(state.by_row.response)] * len(hurdles)
         for number, residual in enumerate(context.data.tiles.fill(residuals, blank)):
             terms = [term for term in every if term.hurdle == number]
             keys = random.split(random.fold_in(key, number), len(terms))

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int, UInt
 from drbart._drbart.state import Context, Counts, State, Step, Where
 from drbart._drbart.sums import TermValues
 from drbart._math import open_uniform
-from drbart._tiles import Tile, scratch
+from drbart._tiles import Tile
 from drbart._trees.forest import Fitted, Rows
 from drbart._trees.heap import LATENT
 from drbart._trees.hyper import GammaConditional, update_leaf_shape
@@ -91,7 +91,7 @@ class UpdateTilt(Step):
             uniform = open_uniform(tile.own(own_key), rate.shape, rate.dtype)
             return Fitted(own.start + once(HazardBins.wait, own, uniform, rate), rate)
 
-        fitted = context.data.tiles.fill(times, Fitted(*scratch(state.by_row.response, 2)))
+        fitted = context.data.tiles.fill(times, jax.tree.map(jnp.ones_like, state.by_row.fitted))
         forest, (_, rate), counts = context.term(self.name).update(
             tree_key, state.terms[self.name], fitted, None, context.rows(state)
         )
