@@ -1,7 +1,7 @@
 # What the scripts here share. They set $work, an empty folder.
 
 # Compiling is most of the tests' time, so all the steps share what any of them compiles.
-export DRBART_CACHE="$work/programs"
+export DRBART_CACHE="$work"
 export JAX_COMPILATION_CACHE_DIR="$work/compiled" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0.05
 unset PYTHONDONTWRITEBYTECODE
 python3 -m venv "$work/uv" && "$work/uv/bin/pip" install -q uv

@@ -11,7 +11,7 @@ import stat
 import sys
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 from drbart._errors import InputError
@@ -31,7 +31,7 @@ _PACKAGE = Path(__file__).parent
 
 def read(description: str) -> bytes | None:
     """What was written under this description, or None if that is absent or damaged."""
-    with suppress(OSError):
+    with suppress(OSError, RuntimeError):
         if (entry := _entry(description)) and _is_private(entry):
             whole = entry.read_bytes()
             content = whole[_DIGEST_BYTES:]
@@ -43,7 +43,7 @@ def read(description: str) -> bytes | None:
 
 
 def write(description: str, content: bytes) -> None:
-    with suppress(OSError, InputError):
+    with suppress(OSError, RuntimeError, InputError):
         if entry := _entry(description):
             with replacing(entry) as scratch:
                 scratch.chmod(0o600)
@@ -55,9 +55,9 @@ def _entry(description: str) -> Path | None:
     """The file for a description, or None if there is no cache that can be trusted."""
     chosen = os.environ.get(SETTING, "")
     # If drbart was upgraded or edited while Python ran, its files no longer say what is running.
-    if chosen.lower() in _OFF or _SOURCE is None or _source() != _SOURCE:
+    if chosen.lower() in _OFF or None in (_SOURCE, *_INSTALLED) or _source() != _SOURCE:
         return None
-    folder = Path(os.path.expanduser(chosen)) if chosen else cache_folder() / "programs"
+    folder = (Path(os.path.expanduser(chosen)) if chosen else cache_folder()) / "programs"
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     if not _is_private(folder):
         return None
@@ -98,10 +98,16 @@ def _source() -> str | None:
     return digest.hexdigest() if files else None
 
 
+def _version(library: str) -> str | None:
+    with suppress(PackageNotFoundError):
+        return version(library)
+    return None
+
+
 @cache
 def _machine() -> tuple[str, ...]:
     return sys.version, platform.platform(), processor()
 
 
 _SOURCE = _source()
-_INSTALLED = _SOURCE and tuple(map(version, _LIBRARIES))
+_INSTALLED = tuple(map(_version, _LIBRARIES))

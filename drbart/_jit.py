@@ -58,7 +58,7 @@ class fused_jit:
     def __init__(
         self, function: Callable[..., Any], static: Sequence[str] = (), small: bool = False
     ) -> None:
-        """If its arrays are `small`, it needs no `one_core_compiler`, and every core compiles it."""
+        """With `small` arrays it needs no `one_core_compiler`, so every core can compile it."""
 
         @wraps(function)
         def reading_all(*args: Any, **kwargs: Any) -> Any:

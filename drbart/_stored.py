@@ -71,18 +71,16 @@ class Stored:
         self, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[tuple[Any, ...], list[Any], PyTreeDef]:
         """The static arguments, and the others as a flattened tree."""
-        given, parameters = (
-            self._signature.bind(*args, **kwargs).arguments,
-            self._signature.parameters,
-        )
+        given = self._signature.bind(*args, **kwargs).arguments
+        parameters = self._signature.parameters
         static = tuple(given.pop(name, parameters[name].default) for name in self._static)
         return static, *jax.tree.flatten(dict(given))
 
     def _flat(self, static: tuple[Any, ...], structure: PyTreeDef, suffix: str = "") -> Any:
+        fixed = dict(zip(self._static, static, strict=True))
+
         def flat(*leaves: Any) -> Any:
-            given = jax.tree.unflatten(structure, leaves) | dict(
-                zip(self._static, static, strict=True)
-            )
+            given = jax.tree.unflatten(structure, leaves) | fixed
             bound = inspect.BoundArguments(self._signature, given)
             return self._function(*bound.args, **bound.kwargs)
 
@@ -100,7 +98,7 @@ class Stored:
         compiler = one_core_compiler() if self._for_one_core else None
         if compiler is not None:
             leaves = [_placeholder(own, compiler) for own in leaves]
-        if compiler is None and description is None:
+        elif description is None:
             program: Compiled = self._flat(static, structure).lower(*leaves).compile()
             return program
         with _past_the_cache_of_jax() as suffix:
@@ -126,13 +124,11 @@ class Stored:
             for name, value in sorted(jax.config.values.items())
             if not any(word in name for word in _IDLE_SETTINGS)
         ]
+        call = self._function, self._for_one_core, self._options(), static, structure
         try:
-            call = _spelled(
-                (self._function, self._for_one_core, self._options(), static, structure)
-            )
+            return repr((_spelled(call), str(types), where, settings))
         except _UnknownCode:
             return None
-        return repr((call, str(types), where, settings))
 
 
 def _loaded(content: bytes) -> Compiled:

@@ -119,11 +119,9 @@ class Tiles:
             part, found = visit(tile, carry[0])
 
             def replace(whole: Array, own: Array) -> Array:
-                return (
-                    whole
-                    if own is whole
-                    else lax.dynamic_update_slice_in_dim(whole, own, start, -1)
-                )
+                if own is whole:
+                    return whole
+                return lax.dynamic_update_slice_in_dim(whole, own, start, -1)
 
             return jax.tree.map(replace, carry[0], part), jax.tree.map(jnp.add, carry[1], found)
 

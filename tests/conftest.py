@@ -39,7 +39,7 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory(prefix="drbart-tests-")
         config.add_cleanup(folder.cleanup)
         os.environ["XDG_CACHE_HOME"] = folder.name
-        # drbart keeps its own programs. JAX's cache is for those of the tests.
+        # drbart keeps its own programs. JAX's cache is for the others, such as those of a mesh.
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", os.path.join(folder.name, "compiled"))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 

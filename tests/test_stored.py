@@ -20,7 +20,7 @@ MIXTURE = Components(*np.float32([[[[0.5, 0.5]]], [[[1, 3]]], [[[1, 1]]]]))
 
 @pytest.fixture
 def folder(monkeypatch, tmp_path):
-    monkeypatch.setenv("DRBART_CACHE", str(tmp_path / "programs"))
+    monkeypatch.setenv("DRBART_CACHE", str(tmp_path))
     return tmp_path / "programs"
 
 
