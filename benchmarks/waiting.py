@@ -19,6 +19,11 @@ from common import print_header, print_row, timed
 BRIEF = {"num_warmup": 1, "num_samples": 8, "progress": False}
 FIT = "fit --response y data.csv -o brief.nc --num-warmup 1 --num-samples 8"
 PREDICT = "predict fit.nc new.csv -o out.csv"
+JOBS = {
+    "pooled quantiles": lambda _, fit, new: fit.predict(new).pooled().quantile([0.1, 0.5, 0.9]),
+    "scores": lambda _, fit, new: fit.score(new),
+    "leave-one-out": lambda db, fit, _: db.compare({"fit": fit}),
+}
 
 
 def in_a_first_process(db, model, truth):
@@ -27,19 +32,17 @@ def in_a_first_process(db, model, truth):
 
 
 def in_a_second_process(db, model, truth):
-    data, new = truth.sample(800, seed=0), truth.sample(1000, seed=1)
-    seconds = {"the first fit in a new process": timed(model.fit, data, **BRIEF)[1]}
-    model.fit(data, num_samples=2000, thinning=4, progress=False).save("fit.nc")
+    seconds = {"the first fit in a new process": timed(model.fit, truth.sample(800, 0), **BRIEF)[1]}
+    for count in 10, 1:  # The command line takes the last fit.
+        truth = db.datasets.PaperSimulation(irrelevant=count - 1)
+        data, new = truth.sample(800, seed=0), truth.sample(1000, seed=1)
+        model.fit(data, num_samples=2000, thinning=4, progress=False).save("fit.nc")
+        for name, job in JOBS.items():
+            job(db, db.load("fit.nc"), new)  # This compiles it.
+            label = f"{name}, {count} covariate{'s' * (count > 1)}"
+            seconds[label] = timed(job, db, db.load("fit.nc"), new)[1]
     data.to_csv("data.csv", index=False)
     new.to_csv("new.csv", index=False)
-    jobs = {
-        "three pooled quantiles": lambda fit: fit.predict(new).pooled().quantile([0.1, 0.5, 0.9]),
-        "scores": lambda fit: fit.score(new),
-        "leave-one-out": lambda fit: db.compare({"fit": fit}),
-    }
-    for name, job in jobs.items():
-        job(db.load("fit.nc"))  # This compiles it.
-        seconds[name] = timed(job, db.load("fit.nc"))[1]
     return seconds
 
 

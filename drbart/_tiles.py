@@ -45,10 +45,10 @@ _UNIT = 64
 """Tables are padded to a multiple of this, and so are tiles."""
 
 
-def room_for(rows: int, row_bytes: int) -> int:
-    """The length of the arrays that hold this many padded rows, if every pass is by tiles."""
-    room = next((room for room in _ROOMS if rows <= room), rows)
-    return room if room <= max(4 * rows, _SPARE_BYTES // row_bytes) else rows
+def room_for(rows: int, row_bytes: int) -> int | None:
+    """The length of the arrays for this many rows, or None if they should have no room to spare."""
+    most = max(4 * rows, _SPARE_BYTES // row_bytes)
+    return next((room for room in _ROOMS if rows <= room <= most), None)
 
 
 class Tile(NamedTuple):

@@ -49,6 +49,9 @@ class Known:
     def at(self, covariates, draws):
         return replace(self, covariates=covariates, draws=draws)
 
+    def coarsened(self, covariates):
+        return covariates
+
     def monitored(self):
         return xr.Dataset()
 

@@ -1,4 +1,4 @@
-"""The cost of the default sweep on 200 rows, counted and not timed.
+"""The cost of the default sweep on one tile of rows, counted and not timed.
 
 A change that is meant to cost more raises a budget here, after it has been timed by the benchmarks.
 """
@@ -11,7 +11,7 @@ from jax.extend.core import jaxprs_in_params
 from drbart._run import compiled as runner
 
 # About 15% above what they are.
-VALUES, FLOPS, BYTES = 13.7e6, 0.94e6, 5.8e6
+VALUES, FLOPS, BYTES = 13.7e6, 0.94e6, 6.7e6
 
 
 class Captured(Exception):

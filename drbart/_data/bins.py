@@ -101,6 +101,17 @@ class Binning:
             for j, start in zip(self.categories, starts, strict=False)
         ]
 
+    def coarsened(
+        self, covariates: Float[np.ndarray, "row covariate"]
+    ) -> Float[np.ndarray, "row covariate"]:
+        """The covariates, with each number replaced by how many cut points lie below it."""
+        found = covariates.copy()
+        for j, cuts in enumerate(self.cuts):
+            if self.codebook[j].kind == "number":
+                values = covariates[:, j]
+                found[:, j] = np.where(np.isnan(values), np.nan, np.searchsorted(cuts, values))
+        return found
+
     def bin(
         self,
         covariates: Float[np.ndarray, "#draw row covariate"],

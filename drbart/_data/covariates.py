@@ -78,11 +78,16 @@ class Covariates:
         varying = {position: column[:, rows] for position, column in self.varying.items()}
         return type(self)(self.values[rows], unseen, self.donors, varying)
 
-    def distinct(self) -> tuple[Self, Int[np.ndarray, "row"]]:
-        """The distinct rows, and the position of each original row among them."""
+    def distinct(
+        self, by: Float[np.ndarray, "row covariate"] | None = None
+    ) -> tuple[Self, Int[np.ndarray, "row"]]:
+        """The distinct rows, and the position of each original row among them.
+
+        Rows are compared by their values, or else `by` these others.
+        """
         if self.varying or not self.values.size:
             return self, np.arange(len(self.values))
-        keys = np.nan_to_num(self.values, nan=np.inf, posinf=np.inf)
+        keys = np.nan_to_num(self.values if by is None else by, nan=np.inf, posinf=np.inf)
         _, first, which = np.unique(keys, return_index=True, return_inverse=True, axis=0)
         return self[first], which
 

@@ -65,7 +65,8 @@ def pooled(
 
     `shares` are the weights of the draws at each row, if they are not equal.
     """
-    size = _row_size(source, rows, draws)
+    # A block has all the draws, so only smaller ones can share a few rows among the cores.
+    size = _row_size(source, rows if rows > _ROW_SIZES[0] else min(rows, _ROW_SIZES[1]), draws)
 
     def build(rows: slice) -> _Grid:
         own = np.full(draws, 1 / draws) if shares is None else shares[:, rows]

@@ -174,7 +174,7 @@ class ForestSampler(Sampler[State, Draw]):
         elif place in (None, "parallel") and on_cpu():
             data = data._replace(tiles=Tiles(constant(used, np.int32)))
             if all(term.by_tiles for term in context.terms):
-                room = room_for(len(live), self._row_bytes)
+                room = room_for(used, self._row_bytes)
         return Runner(run_sweeps, context._replace(data=data), self.keep, block, place, room)
 
     @property
@@ -234,6 +234,17 @@ class ForestSampler(Sampler[State, Draw]):
         sample = ForestConditionals(self.problem, chains.at(positions), covariates)
         source = sample if self.adjustments is None else self.adjustments.of(sample, positions)
         return _WithShares(source) if self.problem.has_atoms else source
+
+    def coarsened(self, covariates: Floats) -> Floats:
+        """Trees see a number only through its bin. Any other term, or survey weights, see more."""
+        problem = self.problem
+        only_trees = all(
+            isinstance(own, BoundNoise) or (isinstance(own, BoundForest) and own.term.by is None)
+            for own in problem.terms
+        )
+        if only_trees and problem.whole.weights is None:
+            return problem.schema.binning.coarsened(covariates)
+        return covariates
 
     @property
     def tails_are_limited(self) -> bool:

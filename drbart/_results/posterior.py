@@ -35,6 +35,9 @@ class Posterior(Protocol):
         Draws are numbered one chain after another.
         """
 
+    def coarsened(self, covariates: Floats) -> Floats:
+        """Rows (row, covariate) that are equal where `at` cannot tell these rows apart."""
+
     def decompose(self, covariates: Covariates, draws: NDArray[np.intp], u: Floats) -> xr.Dataset:
         """As `Fit.decompose`, with all chains along `draw` and no coordinates."""
 

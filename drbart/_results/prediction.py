@@ -237,14 +237,19 @@ class Prediction:
         sizes = {**self._sizes, **extra}
         width = math.prod(extra.values())
         grid = points.variable.set_dims(sizes).values.reshape(self._query.result_shape(width))
-        result = np.empty(grid.shape)
+        query, which = self._query, None
+        if "row" in self._sizes and "row" not in points.dims and query.draw_shares is None:
+            query, which = query.distinct()
+        result = np.empty(query.result_shape(width))
 
         def fill(block: Transformed, draws: slice, rows: slice) -> None:
             for run in blocks.runs(width, blocks.POINTS):
                 result[draws, rows, run] = compute(block, grid[draws, rows, run])
 
         if result.size:
-            self._query.visit(fill)
+            query.visit(fill)
+        if which is not None:
+            result = result[:, which]
         along = [dim for dim in point_dims(points) if dim in extra]
         return with_point_index(self._label(result, points, name), *along)
 

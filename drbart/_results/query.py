@@ -135,9 +135,16 @@ class Query:
         check_order("weights", weights, self.index)
         shares = _shares(weights, len(self.index))
         used = np.flatnonzero(shares)
-        covariates, which = self.covariates[used].distinct()
+        query, which = replace(self, covariates=self.covariates[used]).distinct()
         shares = np.bincount(which, shares[used]).astype(float)
-        return replace(self, covariates=covariates, index=pd.RangeIndex(1), shares=shares)
+        return replace(query, index=pd.RangeIndex(1), shares=shares)
+
+    def distinct(self) -> tuple[Self, Int[np.ndarray, "row"]]:
+        """The query at the rows that the model can tell apart, and each row's place among those."""
+        assert self.shares is None
+        assert self.draw_shares is None
+        rows, which = self.covariates.distinct(self.posterior.coarsened(self.covariates.values))
+        return replace(self, covariates=rows, index=pd.RangeIndex(len(rows.values))), which
 
     def result_shape(self, width: int) -> tuple[int, int, int]:
         """The shape (draw, row, width) of a result, which is refused if memory cannot hold it."""

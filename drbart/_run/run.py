@@ -305,6 +305,9 @@ class Run(Generic[State, Draw]):
     def at(self, covariates: Covariates, draws: NDArray[np.intp]) -> Conditionals:
         return self._finished.at(self.chains, draws, covariates)
 
+    def coarsened(self, covariates: Floats) -> Floats:
+        return self.sampler.coarsened(covariates)
+
     def decompose(self, covariates: Covariates, draws: NDArray[np.intp], u: Floats) -> xr.Dataset:
         with placed(self.device):
             return self._finished.decompose(self.chains, draws, covariates, u)

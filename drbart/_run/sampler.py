@@ -157,6 +157,10 @@ class Sampler(ABC, Generic[State, Draw]):
     ) -> Conditionals:
         """The modelled response's distributions at these rows, under `chains.at(positions)`."""
 
+    def coarsened(self, covariates: Floats) -> Floats:
+        """Rows (row, covariate) that are equal where `at` cannot tell these rows apart."""
+        return covariates
+
     @property
     def tails_are_limited(self) -> bool:
         """Whether `at` damps every tail that the response's transform would magnify."""

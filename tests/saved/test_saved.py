@@ -5,7 +5,9 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 
 import drbart as db
 from drbart._results.storage import FORMAT_VERSION
@@ -55,6 +57,20 @@ def test_a_fit_gives_the_answers_that_it_gave(file):
     found = answers(db.load(file), file.with_name("rows.csv"))
     for name, expected in json.loads(file.with_suffix(".json").read_text()).items():
         np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-4, err_msg=name)
+
+
+@pytest.mark.filterwarnings("ignore::drbart.DataWarning")
+@pytest.mark.parametrize(
+    ("name", "shared"), [("default", True), ("wild", True), ("terms", False), ("atoms", False)]
+)
+def test_rows_share_an_answer_only_if_the_model_cannot_tell_them_apart(name, shared):
+    rows = pd.concat([pd.read_csv(HERE / "format-2" / "rows.csv")[:8]] * 5, ignore_index=True)
+    rows["x"] += np.repeat([0, 0, 1e-3, 1e-2, 0.1], 8)
+    pred = db.load(HERE / "format-2" / f"{name}.nc").predict(rows)
+    assert (len(pred._query.distinct()[0].index) < 32) == shared
+    # A level for each row has every row evaluated.
+    one_by_one = pred.quantile(xr.DataArray(np.full(40, 0.7), dims="row"))
+    np.testing.assert_allclose(pred.quantile(0.7), one_by_one, rtol=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")

@@ -167,6 +167,9 @@ class OffsetPosterior:
         }
         return self.sampler.monitored(self.chains).assign(varying)
 
+    def coarsened(self, covariates: Floats) -> Floats:
+        return covariates
+
     def faults(self) -> list[str]:
         return []
 
