@@ -18,7 +18,6 @@ from typing import Any
 
 import jax
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from pydantic import BaseModel
@@ -137,7 +136,8 @@ def _loaded(content: bytes) -> Compiled:
 
 
 def _placeholder(leaf: Any, device: Any) -> jax.ShapeDtypeStruct:
-    own, place = jax.typeof(leaf), SingleDeviceSharding(device)
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    own, place = jax.typeof(leaf), (make or jax.sharding.SingleDeviceSharding)(device)
     return jax.ShapeDtypeStruct(own.shape, own.dtype, sharding=place, weak_type=own.weak_type)
 
 

@@ -171,7 +171,7 @@ class ForestSampler(Sampler[State, Draw]):
         if place is None and on_cpu() and (spare := spare_cores(chains, used)) is not None:
             unit = _SHARE_UNIT * spare.shape[ROW]
             place, room, data = spare, used + -used % unit, data._replace(shards=Shards(ROW))
-        elif place in (None, "parallel") and on_cpu():
+        elif not isinstance(place, Mesh) and on_cpu():
             data = data._replace(tiles=Tiles(constant(used, np.int32)))
             if all(term.by_tiles for term in context.terms):
                 room = room_for(used, self._row_bytes)
