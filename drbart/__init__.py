@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from drbart._results.compare import compare
     from drbart._results.fit import Fit
     from drbart._results.prediction import Prediction
+    from drbart._results.table import table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "load_model",
     "plots",
     "report",
+    "table",
 ]
 
 # These need JAX, pandas or xarray, so they are imported when first used.
@@ -72,6 +74,7 @@ _LAZY = {
     "compare": "_results.compare",
     "cross_validate": "_model",
     "report": "_report",
+    "table": "_results.table",
 }
 
 

@@ -45,6 +45,16 @@ def counted(count: SupportsInt, noun: str) -> str:
     return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
 
 
+def readable(number: float, digits: int = 6) -> str:
+    """A number as people write it, with about this many digits: 0.25, 2024 or 14,410."""
+    size = abs(float(number))
+    if not 1 <= size < 1e15:
+        return f"{number:.{digits}g}"
+    decimals = max(digits - len(str(int(size))), 0)
+    text = f"{number:{',' * (size >= 9999.5)}.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
 def listing(names: Iterable[object], most: int = 12) -> str:
     """The names, quoted, and cut short if there are many."""
     quoted = [repr(name) for name in names]

@@ -14,7 +14,7 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 
 from drbart._data.labels import number_of, uniform_from
-from drbart._errors import DataWarning, InputError, counted, listing, warn
+from drbart._errors import DataWarning, InputError, counted, listing, readable, warn
 from drbart._tables.column import Column, Kind
 from drbart._tables.sheet import Sheet
 
@@ -216,6 +216,17 @@ def decode_column(covariate: Covariate, values: Float[np.ndarray, "row"]) -> Any
         ticks = np.round(np.nan_to_num(values) * 1e6).astype(np.int64).view(unit)
         return np.where(np.isnan(values), np.array("NaT", unit), ticks)
     return values
+
+
+def describe_value(covariate: Covariate, value: float) -> str:
+    """A coded value of a covariate, as a user would write it."""
+    (shown,) = pd.Series(decode_column(covariate, np.array([value])))
+    if pd.isna(shown):
+        new = "a new group" if covariate.kind == "group" else "new level"
+        return "missing" if np.isnan(value) else new
+    if covariate.kind == "number":
+        return readable(value, 4)
+    return str(shown.round("s") if not covariate.levels else shown).removesuffix(" 00:00:00")
 
 
 def checked_numbers(

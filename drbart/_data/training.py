@@ -68,6 +68,20 @@ class Training:
     def covariate_names(self) -> tuple[str, ...]:
         return tuple(covariate.name for covariate in self.codebook)
 
+    @property
+    def used_names(self) -> list[str]:
+        """The covariates, less any that were empty or looked like identifiers."""
+        return [covariate.name for covariate in self.codebook if covariate.kind != "unused"]
+
+    def position_of(self, name: object) -> int:
+        """The place in the codebook of a covariate that a user has named."""
+        if not isinstance(name, str):
+            raise InputError(f"Give the name of one covariate, not a {type(name).__name__}.")
+        if name not in self.used_names:
+            hint = suggest(name, self.used_names, "covariates")
+            raise InputError(f"The fit uses no covariate {name!r}. {hint}")
+        return self.covariate_names.index(name)
+
     @cached_property
     def continuous(self) -> Self:
         """The rows that were not observed at an atom. Only these have a modelled response."""

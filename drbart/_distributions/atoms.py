@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 from scipy.special import logsumexp
 
 from drbart._data.response import Response
-from drbart._distributions import functionals
+from drbart._distributions import functionals, quadrature
 from drbart._distributions.protocol import AtPoints, PerDistribution, Picks, Tails, choose
 from drbart._distributions.transformed import Capped, Transformed
 
@@ -76,8 +76,31 @@ class WithAtoms(Transformed):
         pieces = np.take_along_axis(pieces, np.argsort(pieces[..., :1], 2, kind="stable"), 2)
         return pieces[:, :, : np.isfinite(pieces[..., 0]).sum(-1).max()]
 
-    def crps(self, lower: PerDistribution, upper: PerDistribution) -> PerDistribution:
-        return functionals.crps(self, lower, upper, self.atoms)
+    def crps(
+        self,
+        lower: PerDistribution,
+        upper: PerDistribution,
+        tolerance: float = functionals.CRPS_TOLERANCE,
+    ) -> PerDistribution:
+        return functionals.crps(self, lower, upper, self.atoms, tolerance)
+
+    def log_beyond(self, points: AtPoints, side: int) -> AtPoints:
+        beyond = side * (self.atoms - points[..., None]) > 0
+        of_atoms = logsumexp(np.where(beyond, self.log_shares[:, :, None, :-1], -np.inf), -1)
+        of_rest = self.continuous.log_beyond(points, side) + self.log_shares[..., -1:]
+        return np.logaddexp(of_atoms, of_rest)
+
+    def expect(self, function: quadrature.Function) -> quadrature.Expectation:
+        values = function(np.array(self.atoms))
+        return self.continuous.expect(function).with_atoms(values, self._shares, self._rest[..., 0])
+
+    def excess(self, points: AtPoints) -> AtPoints:
+        of_atoms = self._sum(np.maximum(self.atoms - points[..., None], 0))
+        return of_atoms + self._rest * self.continuous.excess(points)
+
+    def restricted_mean(self, limits: AtPoints) -> AtPoints:
+        of_atoms = self._sum(np.minimum(self.atoms, limits[..., None]))
+        return of_atoms + self._rest * self.continuous.restricted_mean(limits)
 
     def log_score(self, response: Response) -> PerDistribution:
         """A row at an atom scores its log probability."""
@@ -130,9 +153,9 @@ class WithAtoms(Transformed):
         """The probability of the continuous part, which is kept above zero to divide by."""
         return np.exp(np.maximum(self.log_shares[..., -1:], -600))
 
-    def _sum(self, chosen: np.ndarray) -> AtPoints:
-        """The probability of the atoms that are chosen for each point (draw, row, point, atom)."""
-        return np.sum(chosen * self._shares[:, :, None], -1)
+    def _sum(self, values: Shaped[np.ndarray, "#draw #row point atom"]) -> AtPoints:
+        """For each point, the sum over the atoms of a value times the atom's probability."""
+        return np.sum(values * self._shares[:, :, None], -1)
 
     def _with_atoms(
         self, mean: PerDistribution, spread: PerDistribution

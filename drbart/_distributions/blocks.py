@@ -3,6 +3,7 @@
 A block is padded to one of a few shapes, since each shape is compiled once.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -83,19 +84,23 @@ def pooled(
 
 @dataclass(frozen=True)
 class Averaged:
-    """`Conditionals` with a single row, whose distribution is a mixture of the source's rows."""
+    """`Conditionals` with a single row, whose distribution mixes a run of the source's rows."""
 
     source: Conditionals
     shares: Float[np.ndarray, "row"]
-    """The mixing weight of each of the source's rows."""
+    """The mixing weight of each of those rows."""
+    first: int = 0
+    """The position among the source's rows of the first that is mixed."""
 
     @property
     def components(self) -> int:
-        """The components of all the source's rows, divided by the smallest padded size.
+        """The components of all the mixed rows, divided by the smallest padded size.
 
-        Callers multiply by that size for the single row, whose padding is never computed.
+        Callers multiply by that size for the single row, whose padding is never computed. The rows
+        are rounded up to 1, 4, 16, ... blocks, so that groups of many sizes share compiled shapes.
         """
-        return self.source.components * max(self._size, len(self.shares)) // _ROW_SIZES[-1] + 1
+        blocks = 4 ** math.ceil(math.log2(math.ceil(len(self.shares) / self._size)) / 2)
+        return self.source.components * self._size * blocks // _ROW_SIZES[-1]
 
     @property
     def _size(self) -> int:
@@ -105,7 +110,8 @@ class Averaged:
     def block(self, draws: slice, rows: slice, padded: tuple[int, int]) -> _Grid:
         def build() -> Iterator[_Grid]:
             for run in runs(len(self.shares), self._size):
-                yield self.source.block(draws, run, (padded[0], self._size))
+                own = slice(self.first + run.start, self.first + run.stop)
+                yield self.source.block(draws, own, (padded[0], self._size))
 
         blocks = _held_if_small(build, padded[0] * len(self.shares) * self.source.components)
         return pool(blocks, self.shares, 1, draws.stop - draws.start)

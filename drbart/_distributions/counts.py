@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import logsumexp, xlogy
 
+from drbart._distributions import quadrature
 from drbart._distributions.pooled import Pooled
 from drbart._distributions.protocol import AtPoints, PerDistribution, Picks, Tails
 from drbart._distributions.transformed import Capped, Transformed
@@ -64,6 +65,17 @@ class Counts(Transformed):
 
     def logpdf(self, points: AtPoints) -> AtPoints:
         raise InputError("Counts have probabilities, and no density. Use pmf in place of pdf.")
+
+    def log_density(self, points: AtPoints) -> AtPoints:
+        return np.full(points.shape, -np.inf)
+
+    def log_beyond(self, points: AtPoints, side: int) -> AtPoints:
+        edge = np.floor(points) + 0.5 if side > 0 else np.ceil(points) - 0.5
+        nothing = edge > _LARGEST if side > 0 else edge < 0
+        edge = np.where(nothing, 1.5, edge)
+        far = np.full_like(edge, side * np.inf)
+        logs = self.log_likelihood(*((edge, far) if side > 0 else (far, edge)), np.ones(1))
+        return np.where(nothing, -np.inf, logs)
 
     def log_pmf(self, points: AtPoints) -> AtPoints:
         possible = (points >= 0) & (points <= _LARGEST) & (points == np.round(points))
@@ -134,9 +146,37 @@ class Counts(Transformed):
         )
         return result
 
-    def crps(self, lower: PerDistribution, upper: PerDistribution) -> PerDistribution:
+    def crps(
+        self, lower: PerDistribution, upper: PerDistribution, tolerance: float = _TOLERANCE
+    ) -> PerDistribution:
         """The sum of F² over the counts below `lower`, and of (1 - F)² from `upper` on."""
-        return self._sums(lambda _, tail: [(tail**2, 0, 2 * tail)], lower, upper)[0]
+        sums = self._sums(lambda _, tail: [(tail**2, 0, 2 * tail)], lower, upper, None, tolerance)
+        return sums[0]
+
+    def expect(self, function: quadrature.Function) -> quadrature.Expectation:
+        """The counts 0 and 1 are taken apart, since the threshold between them is random."""
+        mean, spread = (moment[..., None] for moment in self.modelled.rough_moments())
+        inner = _rounded(self.transform.inverse(mean + spread * _FIRST_NODES)).clip(2, _LARGEST)
+        edges = np.pad(inner, [(0, 0), (0, 0), (1, 1)], constant_values=(2, _LARGEST))
+        larger = quadrature.of_counts(function, self.unrounded.tails, edges)
+        small = np.array([[[0.0, 1.0]]])
+        shares, rest = np.exp(self.log_pmf(small)), self.tails(small[..., 1:]).above[..., 0]
+        total = shares.sum(-1) + rest
+        return larger.with_atoms(function(small.ravel()), shares / total[..., None], rest / total)
+
+    def excess(self, points: AtPoints) -> AtPoints:
+        """The sum of 1 - F from each point on. The points are counts."""
+        points = np.broadcast_to(points, (*self.modelled.shape, points.shape[-1]))
+        sums = [
+            self._sums(lambda _, tail: [(tail, 0, 1)], np.zeros(own.shape), own)[0]
+            for own in np.moveaxis(points, -1, 0)
+        ]
+        return np.stack(sums, -1)
+
+    def restricted_mean(self, limits: AtPoints) -> AtPoints:
+        whole = np.floor(limits).clip(0, _LARGEST)
+        means = np.stack([self._moments(own)[0] for own in np.moveaxis(whole, -1, 0)], -1)
+        return np.where(limits > 0, means + limits % 1 * self.tails(whole).above, limits)
 
     def moments(self) -> tuple[PerDistribution, PerDistribution]:
         return self._moments(_LARGEST)
@@ -158,7 +198,7 @@ class Counts(Transformed):
         each = self.unrounded.tails(THRESHOLDS[None, None])
         return Tails(*((own @ THRESHOLD_CHANCES)[..., None] for own in each))
 
-    def _moments(self, most: float) -> tuple[PerDistribution, PerDistribution]:
+    def _moments(self, most: float | PerDistribution) -> tuple[PerDistribution, PerDistribution]:
         """Those of the count, or of `most` if that is less, as sums of tail probabilities."""
         if isinstance(self.modelled, Pooled):
             each = (Counts(block, self.transform) for block in self.modelled.blocks())
@@ -182,12 +222,14 @@ class Counts(Transformed):
         summand: _Summand,
         lower: PerDistribution,
         upper: PerDistribution,
-        most: float = _LARGEST,
+        most: float | PerDistribution | None = None,
+        tolerance: float = _TOLERANCE,
     ) -> Float[np.ndarray, "sum draw row"]:
         """Sums over the counts below `most`, with nodes added wherever the error is largest.
 
         The tail at a count below `lower` is F, that from `upper` on is 1 - F, and any other is 0.
         """
+        most = np.asarray(_LARGEST if most is None else most)[..., None]
         mean, spread = (moment[..., None] for moment in self.modelled.rough_moments())
         new = _rounded(self.transform.inverse(mean + spread * _FIRST_NODES)).clip(0, most)
         # Small counts would repeat, so each node is made at least one more than the last.
@@ -201,7 +243,7 @@ class Counts(Transformed):
             known = np.take_along_axis(known, np.argsort(known[:1], axis=-1), axis=-1)
             parts, errors = _stretches(known, summand, lower[..., None], upper[..., None])
             errors = (errors / (np.abs(parts).sum(-1, keepdims=True) + 1e-12)).max(0)
-            if errors.sum(-1).max() <= _TOLERANCE:
+            if errors.sum(-1).max() <= tolerance:
                 break
             start, end = known[0, ..., :-1], known[0, ..., 1:]
             middles = np.maximum(np.floor(np.sqrt((start + 1) * end)), np.minimum(start + 1, end))

@@ -178,7 +178,7 @@ _CRPS_FIRST_NODES = np.outer([-1, 1], [0.3, 0.8, 1.5, 2.8, 6, 25, 1e4]).ravel()
 """The starting nodes, in standard deviations from the mean."""
 
 _CRPS_NEW_NODES = 8
-_CRPS_TOLERANCE = 4e-3
+CRPS_TOLERANCE = 4e-3
 """The relative error allowed. Its estimate is cautious, so the true error is well below this."""
 
 _CRPS_ROUNDS = 100
@@ -189,6 +189,7 @@ def crps(
     lower: PerDistribution,
     upper: PerDistribution,
     atoms: tuple[float, ...] = (),
+    tolerance: float = CRPS_TOLERANCE,
 ) -> PerDistribution:
     """The continuous ranked probability score, by adaptive quadrature.
 
@@ -210,7 +211,7 @@ def crps(
         known = np.concatenate([known, [new, *distributions.tails(new)]], axis=-1)
         known = np.take_along_axis(known, np.argsort(known[:1], axis=-1), axis=-1)
         area, error = _integrate(known, ends[..., :1], ends[..., 1:])
-        if np.all(error.sum(-1) <= _CRPS_TOLERANCE * area.sum(-1)):
+        if np.all(error.sum(-1) <= tolerance * area.sum(-1)):
             break
         nodes = within_reach(transform.forward(known[0]))
         with np.errstate(invalid="ignore"):

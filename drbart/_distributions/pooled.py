@@ -70,6 +70,11 @@ class Pooled:
     def log_mass(self, lower: AtPoints, upper: AtPoints) -> AtPoints:
         return self._log_mean(lambda block: block.log_mass(lower, upper))
 
+    def mean_of(self, quantity: Callable[[Distributions], AtPoints]) -> AtPoints:
+        """The weighted mean of a quantity that each of the mixed distributions has."""
+        parts = (shares * quantity(block) for block, shares in self._weighted())
+        return reduce(np.add, (part.sum(self.axis, keepdims=True) for part in parts))
+
     def tails(self, points: AtPoints) -> Tails:
         total = np.zeros((3, *self.shape, points.shape[-1]))
         for block, shares in self._weighted():

@@ -11,12 +11,22 @@ from jaxtyping import Float
 
 from drbart._data.response import Response
 from drbart._data.transform import IDENTITY, Transform
-from drbart._distributions import functionals
+from drbart._distributions import functionals, partial_means, quadrature
+from drbart._distributions.mixture import NormalMixtures
 from drbart._distributions.protocol import AtPoints, Distributions, PerDistribution, Picks, Tails
 from drbart._truncated import Truncated
 
 _MOST_LOG_SLOPE = 700
 """A cap that keeps the slope of a transform finite in float64."""
+
+_LEAST_TAIL = 1e-25
+"""A smaller probability is near underflow in float32, and is computed again on the log scale."""
+
+_LEAST_LOG_TAIL = -1e4
+"""Below this, a float32 log probability has too few digits left to give a hazard."""
+
+_GINI_TOLERANCE = 1e-3
+"""The relative error allowed in the CRPS from which a mean difference is computed."""
 
 
 @dataclass(frozen=True)
@@ -82,8 +92,66 @@ class Transformed:
     def highest_density(self, prob: float) -> Float[np.ndarray, "draw row piece 2"]:
         return functionals.highest_density(self, prob)
 
-    def crps(self, lower: PerDistribution, upper: PerDistribution) -> PerDistribution:
-        return functionals.crps(self, lower, upper)
+    def crps(
+        self,
+        lower: PerDistribution,
+        upper: PerDistribution,
+        tolerance: float = functionals.CRPS_TOLERANCE,
+    ) -> PerDistribution:
+        return functionals.crps(self, lower, upper, (), tolerance)
+
+    def log_beyond(self, points: AtPoints, side: int) -> AtPoints:
+        """log P(Y > point) if `side` is 1, or log P(Y < point) if it is -1, however small."""
+        modelled = self.transform.forward(points)
+        nothing = modelled == side * np.inf
+        modelled, far = np.where(nothing, 0, modelled), np.full_like(modelled, side * np.inf)
+        logs = self.modelled.log_mass(*((modelled, far) if side > 0 else (far, modelled)))
+        return np.where(nothing, -np.inf, logs)
+
+    def hazard(self, points: AtPoints) -> AtPoints:
+        """The density at each point, or its probability if it has one, over P(Y ≥ point).
+
+        It is NaN where next to no probability is left.
+        """
+        above, log_pmf = self.tails(points).above, self.log_pmf(points)
+        log_above = np.log(above) if above.min() > _LEAST_TAIL else self.log_beyond(points, 1)
+        at_risk = np.logaddexp(log_above, log_pmf)
+        at_risk[at_risk < _LEAST_LOG_TAIL] = np.nan
+        return np.exp(np.where(log_pmf > -np.inf, log_pmf, self.log_density(points)) - at_risk)
+
+    def log_density(self, points: AtPoints) -> AtPoints:
+        """As `logpdf`, except that counts have a density of zero, and do not refuse."""
+        return self.logpdf(points)
+
+    def expect(self, function: quadrature.Function) -> quadrature.Expectation:
+        return quadrature.of_continuous(function, self.modelled, self.transform)
+
+    def excess(self, points: AtPoints) -> AtPoints:
+        """E max(Y - point, 0)."""
+        return partial_means.excess(self.modelled, self.transform, points)
+
+    def restricted_mean(self, limits: AtPoints) -> AtPoints:
+        """E min(Y, limit)."""
+        return partial_means.restricted_mean(self.modelled, self.transform, limits)
+
+    def tail_mean(self, levels: AtPoints) -> AtPoints:
+        """The mean of the quantiles from each level to one (Rockafellar and Uryasev 2002)."""
+        quantiles = self.quantile(levels)
+        return quantiles + self.excess(quantiles) / (1 - levels)
+
+    def mean_difference(self, mean: PerDistribution) -> PerDistribution:
+        """E|Y - Y'| for two independent responses, given their mean.
+
+        Where that has no closed form, it follows from the CRPS at any point m, which is
+        E|Y - m| - E|Y - Y'| / 2. The tails, which quadrature finds hardest, are then in E|Y - m|.
+        """
+        if type(self) is Transformed and self.transform == IDENTITY:
+            plain = self.modelled
+            if isinstance(plain, NormalMixtures):
+                return partial_means.mean_difference(plain.normals())
+        median = self.quantile(np.full((1, 1, 1), 0.5))
+        distance = (2 * self.excess(median) + median)[..., 0] - mean
+        return 2 * (distance - self.crps(median[..., 0], median[..., 0], _GINI_TOLERANCE))
 
     def log_score(self, response: Response) -> PerDistribution:
         """The log density at each row's response, or a censored row's log probability."""

@@ -14,12 +14,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from drbart import plots
+from drbart._data.covariates import describe_value
 from drbart._results.band import band
 from drbart._results.calibration import Calibration
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.prediction import Prediction, query_of
 from drbart.plots._checks import draw_calibration
-from drbart.plots._rows import Slice, describe_value
+from drbart.plots._rows import Slice
 from drbart.plots._style import axes_for
 
 _MOST_COVARIATES = 3

@@ -1,7 +1,7 @@
 """The result of fitting any model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from html import escape
@@ -30,6 +30,7 @@ from drbart._files import PathLike
 from drbart._results.arviz import inference_data
 from drbart._results.completed import for_checks
 from drbart._results.diagnosis import Diagnosis, diagnosis
+from drbart._results.effect import Population, effect
 from drbart._results.idata import (
     data_groups,
     is_large,
@@ -118,6 +119,37 @@ class Fit:
         """
         return Prediction(Query.read(self._posterior, self._training, data, draws), for_user=True)
 
+    def effect(
+        self,
+        column: str,
+        data: Table | None = None,
+        values: Sequence[Any] = (0, 1),
+        levels: ArrayLike = (0.1, 0.5, 0.9),
+        by: str | ArrayLike | None = None,
+        *,
+        draws: int | None = None,
+    ) -> xr.DataArray:
+        """How a population's mean and quantiles change if a covariate changes in every row.
+
+        The covariate is set to each value in turn, and the rows' distributions are averaged, with
+        the model's survey weights if it has any. The contrast is causal only if the other
+        covariates remove confounding.
+
+        Args:
+            column: The covariate, such as a treatment.
+            data: The population; None for the training rows. Give only the treated rows for the
+                effect on the treated.
+            values: The baseline, and then the value to contrast with it.
+            levels: Those of the quantiles.
+            by: A column, or a label for each row, for an effect in each group of rows.
+            draws: As in `predict`.
+
+        Returns:
+            An array (chain, draw, statistic), with any groups before `statistic`. The statistics
+            are "mean", "q0.1" and so on.
+        """
+        return effect(FitInternals(self).population(column, data, draws), values, levels, by)
+
     def score(self, data: Table, *, seed: int = 0) -> pd.DataFrame:
         """How well the posterior predictive distribution predicts each row's response.
 
@@ -129,7 +161,8 @@ class Fit:
         Returns:
             A line for each row, with `log_density` (higher is better; a count, a row at an atom
             and a censored row have their log probability), `crps` (lower is better, in the
-            response's units, good to 0.5%) and `pit`, the distribution function at the response.
+            response's units, good to 0.5%), `pit`, the distribution function at the response, and
+            `z_score`, the standard normal quantile of that, as on a growth chart.
             If any row is censored, a column `censored` says which, and a warning says that their
             `crps` is only a lower bound.
             If the model has survey weights and `data` has their column, `weight` holds them, for
@@ -203,6 +236,9 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which `load` and ArviZ open. A failure keeps any old file."""
         write_fit(path, self._model, self._training, self._groups)
+
+    def _check_new_rows(self, data: Table | None) -> None:
+        """Refuse rows that this kind of fit cannot be evaluated at. Most kinds take any."""
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -302,6 +338,11 @@ class FitInternals:
             **({"Support": support} if support else {}),
             "Draws": f"{counted(chains, 'chain')} of {draws:,}",
         }
+
+    def population(self, column: str, data: Table | None, draws: int | None) -> Population:
+        """The rows of `data`, or the training rows, in which `column` is to be changed."""
+        self._fit._check_new_rows(data)
+        return Population.of(self._fit.model, self.posterior, self.training, column, data, draws)
 
     def query(self, rows: Float[np.ndarray, "row covariate"], draws: int | None = None) -> Query:
         """A query at rows that are already encoded as `training.covariates` is."""

@@ -16,7 +16,7 @@ from drbart._results.query import Query
 HIDDEN = "Censoring hides that tail"
 """Words that each of these warnings has, by which a caller can filter them."""
 
-_SHARE_OF_DRAWS = 0.25
+SHARE_OF_DRAWS = 0.25
 """An answer counts as hidden if it is so in more than this share of the posterior draws."""
 
 _MOST_PROBABILITY, _MOST_CHANGE = 0.05, 0.1
@@ -46,7 +46,7 @@ def check_answers(training: Training, what: str, *answers: xr.DataArray) -> bool
     for answer in answers:
         draws = answer.sizes.get("chain", 1) * answer.sizes.get("draw", 1)
         values = answer.values.reshape(draws, answer.size // draws)
-        sides |= (_outside(training, values).mean(1) > _SHARE_OF_DRAWS).any(1)
+        sides |= (_outside(training, values).mean(1) > SHARE_OF_DRAWS).any(1)
     if sides.any():
         what = f"At least one {what} of {training.response_name!r} lies"
         remedy = "Report such an answer only as past that value, or use cdf and sf up to there."
@@ -54,20 +54,36 @@ def check_answers(training: Training, what: str, *answers: xr.DataArray) -> bool
     return bool(sides.any())
 
 
-def check_moment(query: Query, which: int, moment: Float[np.ndarray, "..."]) -> bool:
+def check_moment(query: Query, which: int, moment: Float[np.ndarray, "..."], name: str) -> bool:
     """Warn if a hidden tail has a real share in a moment, and return whether it has.
 
     `moment` holds the query's means if `which` is 0, or its standard deviations if it is 1.
+    `name` is that of the answer which rests on it.
     """
-    training = query.training
     hidden = np.stack([_moment_is_hidden(query, which, moment, side) for side in (0, 1)])
     if hidden.any():
-        name = ("mean", "standard deviation")[which]
-        rows = f" at {counted(hidden.any(0).sum(), 'row')}" * (len(query.index) > 1)
-        what = f"Do not trust the {name} of {training.response_name!r}{rows}: part of it comes from"
-        remedy = "Use probabilities and quantiles within the range of the data."
-        _warn(training, what, hidden.any(1), remedy)
+        warn_of_hidden_part(query, name, hidden)
     return bool(hidden.any())
+
+
+def check_restricted_mean(query: Query, limits: Float[np.ndarray, "..."]) -> None:
+    """Warn of a limit in a hidden tail, or of a hidden lower tail with a real share in the mean."""
+    training = query.training
+    if _outside(training, limits).any():
+        check_points(training, limits)
+    elif np.isfinite(training.visible_range[0]):
+        means = query.evaluate(1, lambda block, *_: block.moments()[0][..., None])
+        if (below := _moment_is_hidden(query, 0, means, 0)).any():
+            warn_of_hidden_part(query, "restricted mean", np.stack([below, below & False]))
+
+
+def warn_of_hidden_part(query: Query, name: str, hidden: Bool[np.ndarray, "2 row"]) -> None:
+    """Warn that an answer rests on the lower or the upper tail, at the rows marked `hidden`."""
+    training, noun = query.training, "row" if query.dim == "row" else "group"
+    rows = f" at {counted(hidden.any(0).sum(), noun)}" * (len(query.index) > 1)
+    what = f"Do not trust the {name} of {training.response_name!r}{rows}: part of it comes from"
+    remedy = "Use probabilities, quantiles and restricted means within the range of the data."
+    _warn(training, what, hidden.any(1), remedy)
 
 
 def _moment_is_hidden(
@@ -89,7 +105,7 @@ def _moment_is_hidden(
     much = np.abs(moment.reshape(tail.shape) - moments[which]) > _MOST_CHANGE * moments[1]
     if np.isinf((transform.low, transform.high)[side]):
         much |= tail > _MOST_PROBABILITY
-    return much.mean(0) > _SHARE_OF_DRAWS
+    return much.mean(0) > SHARE_OF_DRAWS
 
 
 def _outside(training: Training, values: Float[np.ndarray, "..."]) -> _Sides:

@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 
 from drbart._distributions import blocks
 from drbart._distributions.protocol import AtPoints
+from drbart._distributions.quadrature import Function
 from drbart._distributions.transformed import Transformed
-from drbart._errors import InputError, checked_seed, probability, whole_number
-from drbart._results import follow_up
+from drbart._errors import InputError, checked_seed, listing, probability, readable, whole_number
+from drbart._results import expectation, follow_up
 from drbart._results.data_checks import has_runaway_moment, warn_of_runaway_tail
+from drbart._results.grouping import Groups, row_weights
 from drbart._results.points import Points, labelled, point_dims, with_chain_index, with_point_index
 from drbart._results.query import Query
+from drbart._results.unseen import check_unseen_part, seen_range
 
 _BOUNDS = ["lower", "upper"]
 
@@ -43,13 +46,23 @@ class Prediction:
         """The posterior predictive: at each row, the mixture of all the draws' distributions."""
         return Prediction(replace(self._query, pooled=True), for_user=self._for_user)
 
-    def average(self, weights: ArrayLike | None = None) -> "Prediction":
+    def average(
+        self, weights: str | ArrayLike | None = None, *, by: str | ArrayLike | None = None
+    ) -> "Prediction":
         """The distribution in the population that the rows make up. Its results have no `row`.
 
         Args:
-            weights: One for each row, by position, such as survey weights. None for equal ones.
+            weights: A column of the table, or one for each row by position. None for equal ones.
+            by: A column of the table, or a label for each row, for one distribution in each group.
+                Results then have a dimension of that column's name, or else "group". Rows with no
+                label are a group too.
         """
-        return Prediction(self._query.averaged(weights), for_user=self._for_user)
+        query = self._query
+        if query.shares is not None or not len(query.index):
+            raise InputError("There are no rows to average over. Predict at a table with some.")
+        groups = None if by is None else Groups.read(by, query.table, query.index)
+        averaged = query.averaged(row_weights(weights, query.table, query.index), groups)
+        return Prediction(averaged, for_user=self._for_user)
 
     def pdf(self, y: Points) -> xr.DataArray:
         """The density at `y`. With atoms it integrates to the probability that they leave."""
@@ -71,6 +84,20 @@ class Prediction:
         """The probability of a response above `y`, which stays accurate far into the tail."""
         return self._at_responses(y, "sf", lambda d, points: d.tails(points).above)
 
+    def hazard(self, y: Points) -> xr.DataArray:
+        """The rate of events at `y` among those that have lasted until then: `pdf` over `sf`.
+
+        At a count or an atom it is a probability, P(Y = y | Y ≥ y).
+        """
+        result = self._at_responses(y, "hazard", lambda d, points: d.hazard(points))
+        if (spent := result.isnull()).any():
+            first = labelled(y, "y").variable.set_dims(result.sizes).values[spent.values].min()
+            raise InputError(
+                f"Next to no probability is left at {self._query.training.response_name!r} = "
+                f"{readable(first)}, so it has no hazard. Ask for lower values."
+            )
+        return result
+
     def quantile(self, level: Points) -> xr.DataArray:
         """The least response that has the probability `level` at or below it."""
         quantiles = self._quantile(level)
@@ -78,14 +105,7 @@ class Prediction:
         return quantiles
 
     def _quantile(self, level: Points) -> xr.DataArray:
-        levels = labelled(level, "level")
-        outside = levels.values[(levels.values <= 0) | (levels.values >= 1)]
-        if outside.size:
-            raise InputError(
-                f"A quantile's level must lie strictly between 0 and 1, and {outside[0]:g} does "
-                "not. For the 90th percentile, ask for 0.9."
-            )
-        return self._at(levels, "conditional_quantile", lambda d, points: d.quantile(points))
+        return self._at(_levels(level), "conditional_quantile", lambda d, own: d.quantile(own))
 
     def interval(self, prob: float = 0.9) -> xr.DataArray:
         """The central interval that holds the response with probability `prob`, along `bound`."""
@@ -136,13 +156,20 @@ class Prediction:
                 f"The prediction has {len(own.index):,} rows and its baseline has "
                 f"{len(other.index):,}. Give both the same number, or one of them a single row."
             )
+        grouped = {own.dim, other.dim} - {"row", None}
+        alike = own.dim == other.dim and own.index.equals(other.index)
+        if grouped and not alike and min(len(own.index), len(other.index)) > 1:
+            raise InputError(
+                f"{self} and its baseline {baseline} have different groups. Average both with the "
+                "same by=."
+            )
         after, before = self._quantile(level), baseline._quantile(level)
         if not self._check_follow_up("quantile", after):
             baseline._check_follow_up("quantile", before)
-        if before.sizes.get("row") == 1:
-            before = before.isel(row=0, drop=True) if "row" in after.dims else before
-        elif after.sizes.get("row") == 1 and "row" in before.dims:
-            after = after.isel(row=0, drop=True)
+        if other.dim and own.dim and len(other.index) == 1:
+            before = before.isel({other.dim: 0}, drop=True)
+        elif other.dim and own.dim and len(own.index) == 1:
+            after = after.isel({own.dim: 0}, drop=True)
         if percent and (before <= 0).any():
             raise InputError(
                 "Some of the baseline's quantiles are not above zero, so a percentage of them "
@@ -150,7 +177,7 @@ class Prediction:
             )
         before = before.drop_vars("label", errors="ignore") if "label" in after.coords else before
         effect = 100 * (after / before - 1) if percent else after - before
-        first = [dim for dim in ("chain", "draw", "row") if dim in effect.dims]
+        first = [dim for dim in ("chain", "draw", "row", *grouped) if dim in effect.dims]
         name = "percent_effect" if percent else "quantile_effect"
         response = own.training.response_name
         return effect.transpose(*first, ...).rename(name).assign_attrs(response=response)
@@ -162,6 +189,71 @@ class Prediction:
     def std(self) -> xr.DataArray:
         """The standard deviation of the response."""
         return self._moment(1, "conditional_std")
+
+    def restricted_mean(self, limit: Points) -> xr.DataArray:
+        """The mean of min(Y, limit). For times, it is the area under `sf` from zero to `limit`."""
+        limits = labelled(limit, "limit")
+        if np.isinf(limits.values).any():
+            raise InputError("A restricted mean needs a finite limit. For no limit, use mean().")
+        result = self._at(limits, "restricted_mean", lambda d, own: d.restricted_mean(own))
+        if self._for_user and result.size:
+            follow_up.check_restricted_mean(self._query, limits.values)
+        return result
+
+    def tail_mean(self, level: Points) -> xr.DataArray:
+        """The expected shortfall: the mean of the quantiles from `level` to 1.
+
+        That is the mean of the highest responses, which make up the share 1 - `level`. Where that
+        share ends within a count or an atom, only part of its probability is included.
+        """
+        levels, query = _levels(level), self._query
+        result = self._at(levels, "tail_mean", lambda d, own: d.tail_mean(own))
+        if not self._for_user or not result.size or np.isinf(seen_range(query)[1]):
+            return result
+        quantiles = self._quantile(levels)
+        if not self._check_follow_up("quantile", quantiles):
+            edge = xr.DataArray(seen_range(query)[1])
+            unseen = self._at(edge, "excess", lambda d, own: d.excess(own)) / (1 - levels)
+            check_unseen_part(query, "tail mean", unseen, result - quantiles, side=1)
+        return result
+
+    def gini(self) -> xr.DataArray:
+        """The Gini coefficient: the mean gap between two responses, over twice their mean.
+
+        It is from 0 to 1 if no response is negative, and can otherwise be greater. The mean must be
+        above zero.
+        """
+
+        def both(block: Transformed, _: AtPoints) -> AtPoints:
+            mean = block.moments()[0]
+            if not np.all((mean > 0) & np.isfinite(mean)):
+                raise InputError(
+                    f"The mean of {self._query.training.response_name!r} is {readable(mean.min())} "
+                    f"to {readable(mean.max())} in some draws, and a Gini coefficient needs a "
+                    'finite one above zero. Use std(), or fit with transform="log".'
+                )
+            return np.dstack([block.mean_difference(mean) / (2 * mean), mean])
+
+        gini, mean = self._several(2, "gini", both)
+        self._check_moment(0, mean, "Gini coefficient")
+        return gini
+
+    def expect(self, g: Callable[[np.ndarray], ArrayLike]) -> xr.DataArray:
+        """The mean of g(Y), by adaptive quadrature.
+
+        It is good to a thousandth of the spread of g(Y), or it warns. For the probability of a
+        narrow range of values, which quadrature could miss, use `cdf`.
+
+        Args:
+            g: A function that takes a NumPy array of responses and gives one number for each, such
+                as `np.log` or `lambda y: np.maximum(y - 100, 0)`. It may have kinks and jumps.
+        """
+
+        def under(function: Function) -> expectation.Found:
+            found = self._several(4, "expectation", lambda d, _: np.dstack(d.expect(function)))
+            return expectation.Found(*found)
+
+        return expectation.expectation(self._query, expectation.vectorised(g), under)
 
     def sample(self, size: int = 1, seed: int | None = None) -> xr.DataArray:
         """`size` random responses from each distribution, along the dimension `replicate`."""
@@ -198,13 +290,25 @@ class Prediction:
     def _moment(self, which: int, name: str) -> xr.DataArray:
         """The mean if `which` is 0, or the standard deviation if it is 1."""
         result = self._at(xr.DataArray(0.0), name, lambda d, _: d.moments()[which][..., None])
-        if not result.size or (
-            self._for_user and follow_up.check_moment(self._query, which, result.values)
-        ):
-            return result
-        if has_runaway_moment(self._query, which, result.values):
-            warn_of_runaway_tail(("mean", "standard deviation")[which], self._query.training)
+        self._check_moment(which, result, ("mean", "standard deviation")[which])
         return result
+
+    def _check_moment(self, which: int, moment: xr.DataArray, what: str) -> None:
+        """Warn of an answer that rests on a moment, if much of that comes from beyond the data."""
+        query, values = self._query, moment.values
+        if not values.size or (
+            self._for_user and follow_up.check_moment(query, which, values, what)
+        ):
+            return
+        if has_runaway_moment(query, which, values):
+            warn_of_runaway_tail(what, query.training)
+
+    def _several(
+        self, count: int, name: str, compute: Callable[[Transformed, AtPoints], AtPoints]
+    ) -> list[xr.DataArray]:
+        """As `_at`, for a few numbers that each distribution gives together, and at no points."""
+        result = self._at(xr.DataArray(np.zeros(count), dims="_part"), name, compute)
+        return [result.isel(_part=k).copy() for k in range(count)]
 
     def _check_follow_up(self, what: str, *answers: xr.DataArray) -> bool:
         """Warn of answers that censoring hides, and return whether there was a warning."""
@@ -267,8 +371,26 @@ class Prediction:
             coords |= self._query.coords
         if "row" in self._sizes:
             coords["label"] = ("row", self._query.index.to_numpy())
+        elif (dim := self._query.dim) is not None:
+            if dim in points.indexes and not points.indexes[dim].equals(self._query.index):
+                raise InputError(
+                    f"The argument has other groups along {dim!r} than the prediction, or has them "
+                    f"in another order. Give it these: {listing(self._query.index.tolist())}."
+                )
+            coords[dim] = self._query.index
         answer = xr.DataArray(result.reshape([*sizes.values()]), coords, list(sizes), name)
         return with_chain_index(answer)
+
+
+def _levels(level: Points) -> xr.DataArray:
+    levels = labelled(level, "level")
+    outside = levels.values[(levels.values <= 0) | (levels.values >= 1)]
+    if outside.size:
+        raise InputError(
+            f"A quantile's level must lie strictly between 0 and 1, and {outside[0]:g} does "
+            "not. For the 90th percentile, ask for 0.9."
+        )
+    return levels
 
 
 def query_of(prediction: Prediction) -> Query:

@@ -1,15 +1,15 @@
 """The rows and draws at which a posterior is evaluated, and its evaluation block by block."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Float, Int
-from numpy.typing import ArrayLike
 
 from drbart._data.covariates import Covariates, match_covariates
 from drbart._data.new_rows import open_new_table, warn_of_extrapolation, warn_of_new_combinations
@@ -17,14 +17,15 @@ from drbart._data.training import Training
 from drbart._distributions import blocks
 from drbart._distributions.atoms import WithAtoms
 from drbart._distributions.counts import Counts
-from drbart._distributions.protocol import Distributions, Hurdle
+from drbart._distributions.protocol import Conditionals, Distributions, Hurdle
 from drbart._distributions.transformed import Transformed
-from drbart._errors import InputError, counted, listing, whole_number
+from drbart._errors import InputError, listing, whole_number
 from drbart._machine import check_memory
 from drbart._placement import placed
+from drbart._results.grouping import Groups
 from drbart._results.pool import FIRST_CHAINS
 from drbart._results.posterior import Posterior
-from drbart._tables.sheet import Table, check_order
+from drbart._tables.sheet import Sheet, Table
 
 _BY_DRAW = ("chain", "draw", "row")
 
@@ -45,7 +46,13 @@ class Query:
     shape: tuple[int, int]
     """The numbers of chains and of draws in each, which are taken evenly from the posterior's."""
     shares: Float[np.ndarray, "row"] | None = None
-    """Each row's weight, if the rows are mixed into a single distribution."""
+    """Each row's weight within its group, if the rows of each group are mixed."""
+    starts: tuple[int, ...] = (0,)
+    """The first row of each of those groups, which `index` labels."""
+    dim: str | None = "row"
+    """The dimension that `index` labels in a result. It is None if all the rows are mixed."""
+    table: Sheet | None = None
+    """The user's table, if it has just these rows, so that they can be grouped by any column."""
     chosen: Int[np.ndarray, "draw"] | None = None
     """The positions of the draws to use, if they are not to be taken evenly."""
     pooled: bool = False
@@ -93,7 +100,12 @@ class Query:
             for name, column in varying.items()
         }
         covariates = replace(covariates, varying=by_position)
-        return cls(posterior, training, covariates, sheet.index[rows], shape)
+        whole = sheet if isinstance(rows, slice) and rows == slice(None) else None
+        return cls(posterior, training, covariates, sheet.index[rows], shape, table=whole)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """An open table cannot be pickled, as a prediction is when another process returns it."""
+        return self.__dict__ | {"table": None}
 
     @property
     def draws(self) -> Int[np.ndarray, "draw"]:
@@ -120,31 +132,46 @@ class Query:
 
     @property
     def sizes(self) -> dict[Hashable, int]:
-        """The dimensions of a result: chain and draw unless pooled, and row unless averaged."""
+        """The dimensions of a result: chain and draw unless pooled, and then rows or groups."""
         sizes: dict[Hashable, int] = {}
         if not self.pooled:
             sizes["chain"], sizes["draw"] = self.shape
-        if self.shares is None:
-            sizes["row"] = len(self.index)
+        if self.dim is not None:
+            sizes[self.dim] = len(self.index)
         return sizes
 
-    def averaged(self, weights: ArrayLike | None) -> Self:
-        """The query for the weighted mixture of these rows. Equal rows are evaluated once."""
-        if self.shares is not None or not len(self.index):
-            raise InputError("There are no rows to average over. Predict at a table with some.")
-        check_order("weights", weights, self.index)
-        shares = _shares(weights, len(self.index))
-        used = np.flatnonzero(shares)
-        query, which = replace(self, covariates=self.covariates[used]).distinct()
-        shares = np.bincount(which, shares[used]).astype(float)
-        return replace(query, index=pd.RangeIndex(1), shares=shares)
+    def averaged(self, weights: Float[np.ndarray, "row"], groups: Groups | None = None) -> Self:
+        """The query for the weighted mixture of each group of rows, or else of them all.
+
+        Equal rows are evaluated once.
+        """
+        labels, which = groups or (pd.RangeIndex(1), np.zeros(len(weights), np.intp))
+        totals = np.bincount(which, weights)
+        if not totals.all():
+            raise InputError(
+                f"Every row of the group {labels.tolist()[totals.argmin()]!r} has a weight of "
+                "zero. Leave those rows out."
+            )
+        used = np.flatnonzero(weights)
+        query, alike = replace(self, covariates=self.covariates[used]).distinct()
+        pairs, pair = np.unique(which[used] * len(query.index) + alike, return_inverse=True)
+        group, row = np.divmod(pairs, len(query.index))
+        return replace(
+            query,
+            covariates=query.covariates[row],
+            index=labels,
+            shares=np.bincount(pair, weights[used]) / totals[group],
+            starts=tuple(np.searchsorted(group, np.arange(len(labels))).tolist()),
+            dim=labels.name,
+        )
 
     def distinct(self) -> tuple[Self, Int[np.ndarray, "row"]]:
         """The query at the rows that the model can tell apart, and each row's place among those."""
         assert self.shares is None
         assert self.draw_shares is None
         rows, which = self.covariates.distinct(self.posterior.coarsened(self.covariates.values))
-        return replace(self, covariates=rows, index=pd.RangeIndex(len(rows.values))), which
+        index = pd.RangeIndex(len(rows.values))
+        return replace(self, covariates=rows, index=index, table=None), which
 
     def result_shape(self, width: int) -> tuple[int, int, int]:
         """The shape (draw, row, width) of a result, which is refused if memory cannot hold it."""
@@ -172,14 +199,23 @@ class Query:
         def on_block(block: blocks.Block) -> Result:
             return compute(self._of_response(block.build()), block.draws, block.rows)
 
-        source = self.posterior.at(self.covariates, self.draws)
-        if self.shares is not None:
-            source = blocks.Averaged(source, self.shares)
-        sizes = math.prod(self.shape), len(self.index)
         with placed(self.posterior.device):
+            return blocks.visit(on_block, self._blocks())
+
+    def _blocks(self) -> Iterator[blocks.Block]:
+        source, draws = self.posterior.at(self.covariates, self.draws), math.prod(self.shape)
+
+        def cover(source: Conditionals, rows: int) -> Iterator[blocks.Block]:
             if self.pooled:
-                return blocks.visit(on_block, blocks.pooled(source, *sizes, self.draw_shares))
-            return blocks.visit(on_block, blocks.each_draw(source, *sizes))
+                return blocks.pooled(source, draws, rows, self.draw_shares)
+            return blocks.each_draw(source, draws, rows)
+
+        if self.shares is None:
+            yield from cover(source, len(self.index))
+            return
+        for group, (start, end) in enumerate(pairwise([*self.starts, len(self.shares)])):
+            for block in cover(blocks.Averaged(source, self.shares[start:end], start), 1):
+                yield block._replace(rows=slice(group, group + 1))
 
     def _of_response(self, modelled: Distributions | Hurdle) -> Transformed:
         """The distributions in the response's own units, and on its support."""
@@ -242,17 +278,3 @@ def _common_shape(columns: dict[str, xr.DataArray], draws: int | None) -> tuple[
             "or pass it where that column is made."
         )
     return shapes.pop()
-
-
-def _shares(weights: ArrayLike | None, rows: int) -> Float[np.ndarray, "row"]:
-    """A user's weights, checked and scaled to sum to one."""
-    try:
-        values = np.ones(rows) if weights is None else np.asarray(weights, float)
-    except (TypeError, ValueError):
-        values = np.empty(0)
-    if values.shape != (rows,):
-        raise InputError(f"weights should be {counted(rows, 'number')}, one for each row.")
-    if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
-        raise InputError("weights must be finite and not negative, and at least one above zero.")
-    values = values / values.max()
-    return values / values.sum()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import ArrayLike
+from scipy.special import ndtri, ndtri_exp
 
 from drbart._data.response import Response
 from drbart._distributions.transformed import Transformed
@@ -15,6 +16,7 @@ from drbart._results.data_checks import capped_at_the_data, warn_of_runaway_tail
 from drbart._results.query import Query
 
 COLUMNS = ("log_density", "crps", "pit")
+Z_SCORE = "z_score"
 CENSORED = "censored"
 """The name of a further column, which only a table with censored rows has."""
 
@@ -23,6 +25,9 @@ WEIGHT = "weight"
 
 _SIGNATURE, _SUPPORT = "drbart_responses", "drbart_support"
 _PIT_STREAM = 0x504954
+
+_EXTREME_PIT = 1e-5
+"""A PIT this near to 0 or 1 may have lost digits, so its z-score is computed on the log scale."""
 
 
 def log_densities(query: Query, response: Response) -> Float[np.ndarray, "draw row"]:
@@ -64,10 +69,16 @@ def scores(
         own = response[rows]
         pit = _pit(pooled, own, uniform[rows])
         ranked = pooled.crps(own.lower[None], own.upper[None])
-        return np.dstack([pooled.log_score(own), ranked, pit])
+        log_score, z_score = pooled.log_score(own), ndtri(pit)
+        if (extreme := np.minimum(pit, 1 - pit) < _EXTREME_PIT).any():
+            z_score = np.where(
+                extreme, _far_z_score(pooled, own, uniform[rows], log_score), z_score
+            )
+        return np.dstack([log_score, ranked, pit, z_score])
 
-    values = replace(query, pooled=True).evaluate(len(COLUMNS), score)
-    table, training = pd.DataFrame(values[0], query.index, list(COLUMNS)), query.training
+    columns = [*COLUMNS, Z_SCORE]
+    values = replace(query, pooled=True).evaluate(len(columns), score)
+    table, training = pd.DataFrame(values[0], query.index, columns), query.training
     if capped_at_the_data(query.posterior, training) is not None:
         # A CRPS above the range of all the responses can only come from a tail beyond them.
         seen = [response.lower, response.upper, training.response.lower, training.response.upper]
@@ -129,3 +140,22 @@ def _pit(
 ) -> Float[np.ndarray, "draw row"]:
     start, end = np.moveaxis(distributions.pit_range(response), -1, 0)
     return start + uniform * (end - start)
+
+
+def _far_z_score(
+    distributions: Transformed,
+    response: Response,
+    uniform: Float[np.ndarray, "row"],
+    log_score: Float[np.ndarray, "draw row"],
+) -> Float[np.ndarray, "draw row"]:
+    """The standard normal quantile of the PIT, from the log of whichever tail is the smaller."""
+    ends = [end[None, :, None] for end in response.interval()]
+    is_point, tails = (ends[0] == ends[1])[..., 0], []
+    # The probability of the row's own interval, count or atom, which the PIT lies within.
+    width = np.where(response.censored | is_point, 1, (ends[1] - ends[0])[..., 0])
+    own = np.where(is_point & ~response.at_atom, -np.inf, log_score + np.log(width))
+    for side, end, share in (-1, ends[0], uniform), (1, ends[1], 1 - uniform):
+        at_end = np.where(is_point, -np.inf, distributions.log_pmf(end)[..., 0])
+        beyond = np.logaddexp(distributions.log_beyond(end, side)[..., 0], at_end)
+        tails.append(np.minimum(np.logaddexp(beyond, own + np.log(share)), 0))
+    return np.where(tails[0] < tails[1], ndtri_exp(tails[0]), -ndtri_exp(tails[1]))

@@ -78,6 +78,20 @@ class ModelSpec(Value):
         except ValidationError:
             raise ValueError(f"should be {_EXPECTED[info.field_name]}, not {given!r}.") from None
 
+    @field_validator("response", mode="before")
+    @classmethod
+    def _refuse_several_responses(cls, given: Any) -> Any:
+        names = list(given) if isinstance(given, list | tuple | set) else []
+        if 1 < len(names) <= 20 and all(isinstance(name, str) for name in names):
+            first, second = names[:2]
+            raise ValueError(
+                f"names {len(names)} columns, but a model has one response. For their joint "
+                f"distribution, chain two fits: fit {first!r} without {second!r}, and then "
+                f"{second!r} with {first!r} as a covariate. Predict the second at samples from the "
+                "first, as in the manual's section 'Chain two fits'."
+            )
+        return given
+
     @field_validator("atoms", mode="before")
     @classmethod
     def _list_atoms(cls, atoms: Any) -> Any:

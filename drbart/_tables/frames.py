@@ -14,9 +14,10 @@ from drbart._tables.column import Source
 def from_memory(data: Any) -> Source:
     """The cells of a data frame or a dict. A column is converted only when it is asked for."""
     if isinstance(data, pd.DataFrame):
-        return Source(
-            [str(name) for name in data.columns], data.index, lambda i, _: data.iloc[:, i]
-        )
+        # A prediction may read a column later, by when the user may have sorted the frame in place.
+        frame = data.copy(deep=False)
+        names = [str(name) for name in frame.columns]
+        return Source(names, frame.index, lambda i, _: frame.iloc[:, i])
     if isinstance(data, Mapping):
         return _from_mapping(data)
     if _is_from("polars", data, "LazyFrame"):

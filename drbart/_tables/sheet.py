@@ -84,6 +84,12 @@ class Sheet:
             )
         return column
 
+    def read_labels(self, name: str) -> Column:
+        """A column whose values name groups. Text stays text, whatever it looks like."""
+        cells = self._source.cells(self._position(name), None)
+        texts = pd.api.types.infer_dtype(cells) in ("string", "mixed", "mixed-integer")
+        return self.read(name, "category" if texts else None)
+
     def notations(self) -> dict[str, Notation]:
         """The notation of each column that has been read, and of any other with a decimal mark."""
         found = {name: Notation(mark) for name, mark in self._source.shown_marks().items()}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from drbart._data.covariates import Covariate, decode_column
+from drbart._data.covariates import Covariate, decode_column, describe_value
 from drbart._data.training import decode_covariates
 from drbart._errors import InputError, suggest
 from drbart._results.fit import Fit, FitInternals
@@ -26,17 +26,6 @@ _MOST_NAMED = 3
 
 _NEAR = 0.05
 """How far a row may be from a given number, as a share of the range of the middle 90% of rows."""
-
-
-def describe_value(covariate: Covariate, value: float) -> str:
-    """An encoded value of a covariate, as a user would write it."""
-    (shown,) = pd.Series(decode_column(covariate, np.array([value])))
-    if pd.isna(shown):
-        new = "a new group" if covariate.kind == "group" else "new level"
-        return "missing" if np.isnan(value) else new
-    if covariate.kind == "number":
-        return f"{value:.0f}" if value % 1 == 0 and abs(value) < 1e9 else f"{value:.4g}"
-    return str(shown.round("s") if not covariate.levels else shown).removesuffix(" 00:00:00")
 
 
 def describe_rows(query: Query) -> list[str | None]:

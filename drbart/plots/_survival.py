@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from drbart._data.covariates import Covariate
+from drbart._data.covariates import Covariate, describe_value
 from drbart._data.new_rows import open_new_table
 from drbart._data.response import Response
 from drbart._data.survival import kaplan_meier, turnbull, with_strict_lower_bounds
@@ -21,7 +21,6 @@ from drbart._results.points import labelled
 from drbart._results.prediction import Prediction
 from drbart._results.query import Query
 from drbart._tables.sheet import Table
-from drbart.plots._rows import describe_value
 from drbart.plots._style import COLOURS, GREY, axes_for, caption, curve, expect, legend, plain
 
 _DRAWS, _POINTS = 400, 80

@@ -249,11 +249,11 @@ class OffsetFit(Fit):
     """A `Fit` that is told the offset of any new row under each of its draws."""
 
     def predict(self, data: Table, *, draws: int | None = None) -> Prediction:
-        self._check_offsets(data)
+        self._check_new_rows(data)
         return super().predict(data, draws=draws)
 
     def score(self, data: Table, *, seed: int = 0) -> pd.DataFrame:
-        self._check_offsets(data)
+        self._check_new_rows(data)
         assert isinstance(data, Mapping)
         query = Query.read(self._posterior, self._training, data)
         # Any one value stands in for a column of draws while the responses are read.
@@ -266,7 +266,7 @@ class OffsetFit(Fit):
     def decompose(
         self, data: Table, u: ArrayLike | None = None, *, draws: int | None = None
     ) -> xr.Dataset:
-        self._check_offsets(data)
+        self._check_new_rows(data)
         return super().decompose(data, u, draws=draws)
 
     def importance(self, *, rows: int = 256, draws: int | None = 100, seed: int = 0) -> Never:
@@ -281,7 +281,7 @@ class OffsetFit(Fit):
             "made from, or for ArviZ alone, write fit.idata.to_netcdf(path)."
         )
 
-    def _check_offsets(self, data: Table) -> None:
+    def _check_new_rows(self, data: Table | None) -> None:
         """Refuse any offset but one for each of the fit's draws, or a single number."""
         name = self._training.covariate_names[-2]
         given = data.get(name) if isinstance(data, Mapping) else None
