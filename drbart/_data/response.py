@@ -204,9 +204,12 @@ def _events(sheet: Sheet, name: str, needed: Bool[np.ndarray, "row"]) -> Bool[np
     """Whether each row's event was seen. Only the `needed` rows must say."""
     column = sheet.read(name)
     values = column.values
-    if column.kind == "category":
+    if column.levels:
         codes = [_EVENT_CODES.get(level.strip().lower(), -1) for level in column.levels]
         values = np.array([*codes, np.nan])[np.nan_to_num(values, nan=-1).astype(int)]
+    if column.levels and (values == -1).any():
+        with suppress(InputError):  # Stata and SPSS keep the codes behind labels such as "dead".
+            values = sheet.read(name, "number").values
     remedy = "Write 1 or true where the event was seen, and 0 or false where the row is censored."
     if set(values[needed & ~np.isnan(values)]) == {1, 2}:
         remedy += " If 2 means the event, as it can in R, subtract 1 from the column."

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
@@ -12,9 +13,14 @@ from typing import IO, Any
 
 from drbart._errors import InputError, listing
 from drbart._files import PathLike, existing_file
-from drbart._tables.binary import read_excel, read_parquet, read_stata
+from drbart._tables.arrow_files import ARROW_STREAM, read_feather, read_parquet
 from drbart._tables.column import Source
-from drbart._tables.text_file import read_delimited
+from drbart._tables.json_file import is_json, read_json
+from drbart._tables.labelled import read_sas, read_spss, read_stata
+from drbart._tables.r_files import read_r
+from drbart._tables.text_file import decode, read_delimited
+from drbart._tables.unread import refuse_unread
+from drbart._tables.workbooks import read_excel
 
 MOST_BYTES = 2**32
 """The greatest size of a file, once it is unpacked."""
@@ -24,9 +30,23 @@ _PACKED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
-_STATA = (b"<stata_dta>", *(bytes([v, order, 1]) for v in range(104, 116) for order in (1, 2)))
+_OTHER_ZIPS = {
+    "word/document.xml": "a Word document",
+    "Index/Document.iwa": "an Apple Numbers file",
+}
+
+_READERS: dict[bytes, Callable[[bytes, PathLike], Source]] = {
+    _ZIP + rb"|\xd0\xcf\x11\xe0": read_excel,
+    rb"PAR1.*\0": read_parquet,
+    rb"ARROW1\0|" + ARROW_STREAM: read_feather,
+    rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01": read_stata,
+    rb"\$FL[23]@|.{40}ASCII SPSS PORT FILE": read_spss,
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": read_sas,
+    rb"RD[AX][23]\r?\n[AX]\r?\n|X\n\0\0\0[\x02\x03]|A\r?\n[23]\s+\d{6}\s+(131840|197888)": read_r,
+}
+"""The reader of each format but plain text, under a pattern for its first bytes."""
 
 
 def read_file(path: PathLike, known: Collection[str]) -> Source:
@@ -46,13 +66,14 @@ def read_file(path: PathLike, known: Collection[str]) -> Source:
         raise InputError(
             f"Cannot read '{path}': {reason}. Check that the file is whole and may be read."
         ) from None
-    if content.startswith((_ZIP, _OLD_EXCEL)):
-        return read_excel(content, path)
-    if content.startswith(b"PAR1") and b"\0" in content:
-        return read_parquet(content, path)
-    if content.startswith(_STATA):
-        return read_stata(content, path)
-    return read_delimited(content, path, known)
+    for start, read in _READERS.items():
+        if re.match(start, content, re.DOTALL):
+            return read(content, path)
+    refuse_unread(content, path)
+    text, guessed = decode(content, path)
+    if is_json(text) and guessed:
+        raise InputError(f"'{path}' is JSON, but is not in UTF-8 as JSON must be. Save it as that.")
+    return read_json(text, path) if is_json(text) else read_delimited(text, guessed, path, known)
 
 
 def _unpacked(content: bytes, path: PathLike) -> bytes:
@@ -64,6 +85,8 @@ def _unpacked(content: bytes, path: PathLike) -> bytes:
     if content.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(content))
         _check_size(sum(member.file_size for member in archive.infolist()), path)
+        for part in _OTHER_ZIPS.keys() & archive.namelist():
+            raise InputError(f"'{path}' is {_OTHER_ZIPS[part]}. Export the table as CSV or Excel.")
         if not _WORKBOOK_PARTS & set(archive.namelist()):
             files = [member.filename for member in archive.infolist() if not member.is_dir()]
             return archive.read(_only(files, path))

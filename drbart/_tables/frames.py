@@ -1,7 +1,8 @@
-"""Tables that are already in memory: pandas, Polars, Arrow and dicts of columns."""
+"""Tables that are already in memory: pandas, Polars, any Arrow stream and dicts of columns."""
 
 import sys
 from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,30 @@ def from_memory(data: Any) -> Source:
         return Source(data.columns, rows, lambda i, _: _from_polars(data.to_series(i)))
     if _is_from("pyarrow", data, "Table", "RecordBatch"):
         return from_arrow_table(data)
-    raise InputError(
-        "The data should be a data frame (pandas, Polars or Arrow), a dict of columns or the path "
-        f"of a file, not a {type(data).__name__}. Columns are found by name."
-    )
+    return from_memory(_collected(data))
+
+
+def _collected(data: Any) -> Any:
+    """Another library's table, such as a DuckDB query, as one of Arrow, Polars or pandas."""
+    import narwhals
+    from narwhals.dependencies import is_into_series
+
+    name, frame = type(data).__name__, narwhals.from_native(data, pass_through=True)
+    is_stream = hasattr(data, "__arrow_c_stream__") and not is_into_series(data)
+    if not is_stream and not isinstance(frame, narwhals.LazyFrame | narwhals.DataFrame):
+        raise InputError(
+            "The data should be a data frame (pandas, Polars or any Arrow stream), a dict of "
+            f"columns or the path of a file, not a {name}. Columns are found by name."
+        )
+    backend = "polars" if find_spec("polars") and not find_spec("pyarrow") else "pyarrow"
+    if not find_spec(backend):
+        raise InputError(f"Reading a {name} needs pyarrow. Install it with `pip install pyarrow`.")
+    try:
+        if is_stream:
+            return narwhals.from_arrow(data, backend=backend).to_native()
+        return frame.lazy().collect(backend).to_native()
+    except Exception as error:  # Another library runs its query only now, and may fail in any way.
+        raise InputError(f"Cannot read the {name} as a table: {error}") from error
 
 
 def frame_columns(data: Any) -> list[Any] | None:

@@ -20,7 +20,7 @@ from drbart._tables.numbers import table_mark
 
 
 class ArrowStream(Protocol):
-    """The type of Polars frames and Arrow tables."""
+    """The type of Polars frames, Arrow tables, DuckDB queries and the like."""
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Collection
 from functools import cache, cached_property
 from typing import Any
@@ -21,9 +22,8 @@ _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
-def read_delimited(content: bytes, path: PathLike, known: Collection[str]) -> Source:
-    """The cells of a text file. `known` are the names of any columns that it should have."""
-    text, guessed = _decode(content, path)
+def read_delimited(text: str, guessed: bool, path: PathLike, known: Collection[str]) -> Source:
+    """The cells of a text file, from what `decode` gave. It should have the `known` columns."""
     file = _File(split(text, path, known), path)
     lines = file.records.lines[file.rows]
     labels = pd.RangeIndex(len(lines))
@@ -125,7 +125,7 @@ _WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in
 """The Windows-1252 character for each byte that Python has escaped as invalid UTF-8."""
 
 
-def _decode(content: bytes, path: PathLike) -> tuple[str, bool]:
+def decode(content: bytes, path: PathLike) -> tuple[str, bool]:
     """The text with plain line ends, and whether a code page had to be assumed."""
     encoding, guessed = _wide_encoding(content) or "utf-8", False
     try:
@@ -133,12 +133,17 @@ def _decode(content: bytes, path: PathLike) -> tuple[str, bool]:
     except UnicodeDecodeError:
         # Byte by byte, since lines from several programs may have been pasted together.
         text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS), True
-    if (guessed and encoding != "utf-8") or "\0" in text:
-        cause = f"broken {encoding.upper()}" if encoding != "utf-8" else "a zero byte (NUL)"
-        raise InputError(
-            f"Cannot read '{path}': it holds {cause}, so it is damaged or is not text, Excel, "
-            "Parquet or Stata. Save the table as CSV in UTF-8."
-        )
+    wide, marked = encoding != "utf-8", content.startswith(tuple(_BYTE_ORDER_MARKS))
+    # Any binary file has enough zero bytes to pass for UTF-16, but then has control characters.
+    if "\0" in text or (wide and (guessed or (not marked and re.search("[\1-\10]", text)))):
+        if wide and marked:
+            fault = f"it holds broken {encoding.upper()}, so it is damaged"
+        else:
+            fault = (
+                "it holds a zero byte (NUL), so it is damaged, or is not text, Excel, Parquet, "
+                "Feather, Stata, SPSS, SAS or R data"
+            )
+        raise InputError(f"Cannot read '{path}': {fault}. Save the table as CSV in UTF-8.")
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
 

@@ -1,12 +1,10 @@
-"""Parquet, Stata and spreadsheet files, each read by a library that knows the format."""
+"""Excel and OpenDocument workbooks, which calamine reads."""
 
 import io
 import re
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,69 +12,10 @@ import pandas as pd
 
 from drbart._errors import DataWarning, InputError, listing, warn
 from drbart._files import PathLike
-from drbart._tables.column import Kind, Source
-from drbart._tables.frames import from_arrow_table
+from drbart._tables.column import Source
 from drbart._tables.layout import TOP, find_header, trimmed
+from drbart._tables.libraries import optional, reading_as
 from drbart._tables.numbers import sampled_rows, shown_marks
-
-
-def read_parquet(content: bytes, path: PathLike) -> Source:
-    parquet = _optional("pyarrow.parquet", "Parquet")
-    with _reading(path, "Parquet"):
-        table = parquet.ParquetFile(io.BytesIO(content)).read()
-        table.validate(full=True)
-        return from_arrow_table(table)
-
-
-def read_stata(content: bytes, path: PathLike) -> Source:
-    """The cells of a Stata file. A column is a category only if all its values have labels."""
-    with _reading(path, "Stata"), pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        frame = reader.read(convert_categoricals=False)
-        tables = reader.value_labels()
-        # pandas has no public way to tell which table of labels a column uses.
-        labels = [tables.get(name, {}) for name in reader._lbllist]
-
-    def cells(position: int, kind: Kind | None) -> pd.Series:
-        codes, names = frame.iloc[:, position], labels[position]
-        labelled = codes.dropna().isin(names)
-        if kind in (None, "number") and labelled.any() and not labelled.all():
-            code = codes.dropna()[labelled].iloc[0]
-            warn(
-                f"Column {codes.name!r} is read as numbers, though some have labels ({code:g} is "
-                f"{names[code]!r}). If such a code means missing, recode it first.",
-                DataWarning,
-            )
-        if not names or kind == "number" or (kind is None and not labelled.all()):
-            return codes
-        named = codes.map(lambda code: names.get(code, code), na_action="ignore")
-        return named.astype("category")
-
-    return Source([str(name) for name in frame.columns], frame.index, cells)
-
-
-def _optional(module: str, form: str) -> Any:
-    """Import a module from the extra 'files', or say how to install it."""
-    try:
-        return import_module(module)
-    except ImportError:
-        package = module.partition(".")[0].replace("_", "-")
-        raise InputError(
-            f"Reading {form} files needs {package}, which the extra 'files' brings. "
-            f"Install it with `pip install {package}`, or save the table as CSV."
-        ) from None
-
-
-@contextmanager
-def _reading(path: PathLike, form: str) -> Iterator[None]:
-    """Turn any error of another library's reader into an `InputError`."""
-    try:
-        yield
-    except Exception as error:  # A damaged file can trip a reader anywhere.
-        reason = str(error).strip().partition("\n")[0].rstrip(".") or type(error).__name__
-        raise InputError(
-            f"Cannot read '{path}' as {form}: {reason}. Save it again, or save it as CSV."
-        ) from None
-
 
 _MOST_CELLS = 10**8
 """The most cells from a sheet's first to its last one in use. The reader builds all of them."""
@@ -93,8 +32,8 @@ _MERGED_DOWN = re.compile(rb':number-rows-spanned="(?!1")')
 
 def read_excel(content: bytes, path: PathLike) -> Source:
     """The cells of the first visible sheet with a table, in an Excel or OpenDocument workbook."""
-    calamine = _optional("python_calamine", "Excel")
-    with _reading(path, "Excel"):
+    calamine = optional("python_calamine", "Excel")
+    with reading_as(path, "Excel"):
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         shown = calamine.SheetVisibleEnum.Visible
         open_document = next(_parts(content, "content.xml"), b"")
