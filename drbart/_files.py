@@ -4,7 +4,7 @@ import os
 import secrets
 import stat
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeVar
@@ -61,6 +61,17 @@ def check_writable(path: PathLike) -> None:
     with _reported(path):
         if scratch := _scratch_beside(path):
             _patiently(scratch.unlink)
+
+
+def check_output(output: PathLike | None, inputs: Iterable[PathLike | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would overwrite an input."""
+    if output is None:
+        return
+    check_writable(output)
+    if any(file is not None and same_file(output, file) for file in inputs):
+        raise InputError(
+            f"'{output}' is one of the inputs, and would be lost. Choose another name."
+        )
 
 
 @contextmanager

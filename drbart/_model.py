@@ -72,12 +72,15 @@ class Model(ModelSpec):
         num_samples: int | None = None,
         num_chains: int | None = None,
         thinning: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         progress: bool = True,
         checkpoint: PathLike | None = None,
         device: Literal["cpu", "gpu"] | None = None,
     ) -> Fit:
         """Sample the posterior. Ctrl-C gives back the draws so far, if there are any, and warns.
+
+        The seed, the lengths and the number of chains are taken from the model's `run`, if it has
+        them and they are None here.
 
         Args:
             data: A data frame, a dict of columns or the path of a file.
@@ -90,21 +93,32 @@ class Model(ModelSpec):
             num_chains: How many independent chains; 4 if None.
             thinning: A chain keeps `num_samples // thinning` draws; 1 if None. Without
                 `num_samples` it is only the least thinning.
-            seed: The same seed gives the same draws on the same machine and versions.
+            seed: The same seed gives the same draws on the same machine and versions; 0 if None.
             progress: Whether to show a progress bar.
             checkpoint: A file that is kept up to date while sampling. If it exists, the same call
                 goes on from it, and ends with the draws of a run that was never stopped.
             device: "cpu" or "gpu", for sampling and for the fit's answers. If None, chains run on
                 a GPU only if there is one and the rows times the chains are enough to repay it.
         """
-        run = Settings(
-            num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint, device
+        given = self._run_settings(
+            num_warmup=num_warmup,
+            num_samples=num_samples,
+            num_chains=num_chains,
+            thinning=thinning,
+            seed=seed,
         )
+        run = Settings(**given, progress=progress, checkpoint=checkpoint, device=device)
         return self._fit(data, run)
+
+    def _run_settings(self, **given: Any) -> dict[str, Any]:
+        """These arguments of `fit`, with the model's own value for any that is None."""
+        own = {"seed": 0} | (self.run.model_dump(exclude_none=True) if self.run else {})
+        return {name: own.get(name) if value is None else value for name, value in given.items()}
 
     def _fit(self, data: Table, settings: Settings, **options: Any) -> Fit:
         """`options` are any arguments of `fit` that the family has added."""
-        sampler = self._bind(data, settings, **options)
+        # A fit's model says what the posterior is, and not how it was sampled.
+        sampler = (self._replace(run=None) if self.run else self)._bind(data, settings, **options)
         return Fit(sampler.model, sampler.training, Run.start(sampler, settings))
 
     def _bind(self, data: Table, settings: Settings, **options: Any) -> Sampler[Any, Any]:
@@ -143,7 +157,12 @@ def _build(settings: dict[str, Any], path: PathLike) -> Model:
 
 @whole_fits_only()
 def cross_validate(
-    model: Model, data: Table, folds: int | ArrayLike = 5, *, seed: int = 0, **settings: Any
+    model: Model,
+    data: Table,
+    folds: int | ArrayLike = 5,
+    *,
+    seed: int | None = None,
+    **settings: Any,
 ) -> pd.DataFrame:
     """Fit the model without each fold in turn, and score that fold.
 
@@ -151,7 +170,8 @@ def cross_validate(
         model: Of any family.
         data: A data frame, a dict of columns or the path of a file.
         folds: How many, at random; or a label for each row, to leave out groups.
-        seed: For the folds and for the fits. With one seed, all models get the same folds.
+        seed: For the folds and for the fits. With one seed, all models get the same folds. If
+            None, that of the model's `run`, or else 0.
         **settings: For `model.fit`, such as `num_samples`.
 
     Returns:
@@ -164,7 +184,7 @@ def cross_validate(
     if settings.get("checkpoint") is not None:
         raise InputError("A checkpoint holds one fit, and each fold has its own. Leave it out.")
     # The table is read once, so that every fold agrees on what each column is.
-    sheet, seed = open_table(data), checked_seed(seed)
+    sheet, seed = open_table(data), checked_seed(model._run_settings(seed=seed)["seed"])
     training = read_training(sheet, model)
     check_order("folds", folds, sheet.index)
     labels = _labels(folds, rows_to_fit(sheet, model), seed)

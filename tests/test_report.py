@@ -1,4 +1,5 @@
 import base64
+import re
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -7,9 +8,11 @@ import pandas as pd
 import pytest
 
 import drbart as db
-from drbart._report.sections import sections
+from drbart._report.sections import checks
+from drbart._report.terms import term_sections
 from drbart._report.verdicts import on_calibration, on_convergence
 from drbart._results.calibration import calibration
+from tests.conftest import ROOT
 from tests.known import known_fit, normal
 
 NAME, RESPONSE = '"><script>$x$ & 年齢\a</script>', "<img src=x> {{ 7 * 7 }}"
@@ -45,7 +48,7 @@ def test_a_report_is_self_contained_opens_with_its_verdicts_and_keeps_text_as_te
     ]
     assert f"{RESPONSE} along {NAME}" in page.texts
     assert not {"script", "i", "link"} & set(page.tags)
-    assert page.tags.count("img") == len(page.sources) == 2 + 5 + 6
+    assert page.tags.count("img") == len(page.sources) == 2 + 6 + 7
     labels = set()
     for source in page.sources:
         svg = base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"), validate=True)
@@ -104,5 +107,45 @@ def test_the_observed_share_of_zeros_follows_weights_and_censoring(settings, obs
     y = np.arange(100) % 5
     table = {"y": y, "w": np.where(y, 1, 3), "most": np.where(y == 1, 2, np.nan)}
     fit = known_fit(table, lambda _: normal(3, 0.1), support="counts", covariates=[], **settings)
-    section = next(sections(fit, None))
+    section = next(checks(fit, None))
     assert (section.title, section.table[1][:3]) == ("Zeros", ["0", observed, "0.0%"])
+
+
+def test_a_report_shows_the_covariates_asked_for_and_writes_large_numbers_in_full(tmp_path):
+    table = PLAIN.assign(a=RNG.normal(size=400), pay=RNG.choice([14_410.5, 2e6], 400))
+    table["y"] *= 1e6
+    fit = known_fit(table, lambda k, a, _: normal(1e6 * (a + NOISE[k]), 1e6))
+    with pytest.raises(db.InputError, match="Did you mean 'pay'"):
+        db.report(fit, tmp_path / "report.html", covariates=["Pay"])
+    db.report(fit, tmp_path / "report.html", covariates="pay")
+    page = Page((tmp_path / "report.html").read_text("utf-8"))
+    assert [text for text in page.texts if text.startswith("y along")] == ["y along pay"]
+    svgs = (base64.b64decode(source.partition(",")[2]) for source in page.sources)
+    labels = {text for svg in svgs for text in ElementTree.fromstring(svg).itertext()}
+    assert {"14,410", "2,000,000", "pay: 2,000,000 against 14,410"} <= labels
+    assert not [label for label in labels if re.search(r"\de\+?\d", label)]
+
+
+def tables_of(name):
+    fit = db.load(ROOT / f"tests/saved/format-2/{name}.nc")
+    return fit, {section.title: section.table[1:] for section in term_sections(fit)}
+
+
+def test_a_report_has_a_table_for_each_kind_of_term():
+    fit, found = tables_of("knowledge")
+    titles = [
+        "Groups",
+        "Intercepts by group",
+        "Intercepts by scale_group",
+        "The effect of complete",
+    ]
+    assert list(found) == titles
+    assert found["Groups"][1] == ["group_spread[weight]", "0.027", "0.012 to 0.043"]
+    assert [line[0] for line in found["Intercepts by group"]] == ["north", "süd", "west"]
+    mean = float(fit.effect("complete").sel(statistic="mean").mean())
+    assert found["The effect of complete"][0][:2] == ["mean", f"{mean:.2f}"]
+
+    fit, found = tables_of("terms")
+    coefficients = fit.idata.posterior["coefficient"].mean(("chain", "draw")).to_series()
+    shown = {name: float(estimate) for name, estimate, _ in next(iter(found.values()))}
+    assert shown == pytest.approx(coefficients.to_dict(), rel=0.1, abs=0.01)

@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 import drbart as db
-from drbart import _cli, _files
+from drbart import _files
+from drbart._cli import output
 from drbart._run.checkpoint import Checkpoint
 from tests.conftest import ROOT
 
@@ -25,7 +26,8 @@ from drbart import _report
 from drbart._run.checkpoint import Checkpoint
 
 fit = db.load(sys.argv[1])
-_report.calibration, _report.sections = lambda *_: None, lambda *_: []
+_report.calibration = lambda *_: None
+_report.checks = _report.along_covariates = lambda *_: []
 checkpoint = Checkpoint("old", {})
 writes = {
     "fit": fit.save,
@@ -76,7 +78,7 @@ def test_a_full_standard_output_is_a_message(monkeypatch):
     with open("/dev/full", "w") as full, monkeypatch.context() as patch:
         patch.setattr(sys, "stdout", full)
         with pytest.raises(db.InputError, match="standard output: No space left"):
-            _cli._print("q0.5\n")
+            output.show("q0.5\n")
 
 
 @pytest.fixture

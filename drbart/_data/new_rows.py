@@ -7,7 +7,7 @@ from jaxtyping import Float
 from drbart._data.covariates import NEW_GROUPS, Covariate, decode_column, first_remarks
 from drbart._data.labels import hashed
 from drbart._data.training import Training
-from drbart._errors import DataWarning, counted, listing, warn
+from drbart._errors import DataWarning, counted, listing, readable, warn
 from drbart._tables.column import UNRECORDED
 from drbart._tables.sheet import Sheet, Table, open_table
 
@@ -90,6 +90,6 @@ def _plausible_maximum(values: Float[np.ndarray, "row"]) -> float:
 def _shown(covariate: Covariate, value: float) -> str:
     """A coded number, date or duration as a message shows it."""
     if covariate.kind == "number":
-        return f"{value:g}"
+        return readable(value)
     (time,) = pd.Series(decode_column(covariate, np.array([value])))
     return str(time).removesuffix(" 00:00:00")

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 from drbart._data.covariates import checked_numbers
 from drbart._data.transform import Transform, transform_of
 from drbart._data.wild import typical_range
-from drbart._errors import DataWarning, InputError, counted, listing, warn
+from drbart._errors import DataWarning, InputError, counted, listing, readable, warn
 from drbart._spec.model import Censoring, ModelSpec
 from drbart._tables.sheet import Sheet
 from drbart._tables.times import is_date
@@ -250,7 +250,7 @@ def check_range(sheet: Sheet, response: Response, model: ModelSpec) -> None:
     observed = outside & ~response.censored
     fault, remedy = "zero or negative", 'Remove those rows, or use transform="asinh".'
     if model.bounds is not None:
-        fault = f"not strictly between {transform.low:g} and {transform.high:g}"
+        fault = f"not strictly between {readable(transform.low)} and {readable(transform.high)}"
         remedy = "Widen the bounds, or remove those rows."
     if observed.any() and np.isin(response.lower[observed], (transform.low, transform.high)).all():
         atoms = ", ".join(

@@ -67,6 +67,8 @@ class DRBART(Model):
             in the paper's preset. None for no atoms.
         censoring: The columns that say where the response was not observed.
         weights: A column of survey weights.
+        run: Values for `seed`, `num_warmup`, `num_samples`, `num_chains` and `thinning`, as a dict.
+            `fit` uses them where it is given none.
         preset: The priors for every setting that is left at None.
         location: The forest f, or a sum of terms such as `Forest() + Linear("year")`. A sum with
             no forest gains one that splits on u alone, for an intercept and a free-form error.
@@ -112,7 +114,7 @@ class DRBART(Model):
         num_samples: int | None = None,
         num_chains: int | None = None,
         thinning: int | None = None,
-        seed: int = 0,
+        seed: int | None = None,
         progress: bool = True,
         latent_update: Literal["candidates", "gibbs", "slice"] | None = None,
         chain_method: Literal["parallel", "vectorized"] | None = None,
@@ -121,6 +123,9 @@ class DRBART(Model):
         device: Literal["cpu", "gpu"] | None = None,
     ) -> Fit:
         """Sample the posterior. Ctrl-C gives back the draws so far, if there are any, and warns.
+
+        The seed, the lengths and the number of chains are taken from the model's `run`, if it has
+        them and they are None here.
 
         Args:
             data: A data frame, a dict of columns or the path of a file.
@@ -135,7 +140,7 @@ class DRBART(Model):
                 stable. `Fit.diagnose` says how it ended.
             thinning: A chain keeps `num_samples // thinning` draws; 1 if None. Without
                 `num_samples` it is only the least thinning.
-            seed: The same seed gives the same draws on the same machine and versions.
+            seed: The same seed gives the same draws on the same machine and versions; 0 if None.
             progress: Whether to show a progress bar.
             latent_update: How each row's u is redrawn. All three are exact. The default is
                 "gibbs" for up to 64 bins of u, and "candidates" for more.
@@ -151,9 +156,14 @@ class DRBART(Model):
         """
         if mesh is not None and device is not None:
             raise InputError("A mesh says where the chains run. Leave out device.")
-        run = Settings(
-            num_warmup, num_samples, num_chains, thinning, seed, progress, checkpoint, device
+        given = self._run_settings(
+            num_warmup=num_warmup,
+            num_samples=num_samples,
+            num_chains=num_chains,
+            thinning=thinning,
+            seed=seed,
         )
+        run = Settings(**given, progress=progress, checkpoint=checkpoint, device=device)
         return self._fit(
             data, run, latent_update=latent_update, chain_method=chain_method, mesh=mesh
         )

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from drbart._data.ties import sharp_masses, trimmed_range
 from drbart._data.training import Training
 from drbart._data.wild import far_wild, typical_range
-from drbart._errors import DataWarning, InputError, counted, warn
+from drbart._errors import DataWarning, InputError, counted, readable, warn
 
 FARTHEST = 1e12
 """How many times the typical responses' range a response or a bound may lie from them."""
@@ -54,8 +54,8 @@ def needs_warp(
         first = training.transform.inverse(training.modelled[wild[:1]])[0]
         warn(
             f"Column {training.response_name!r} has {counted(len(wild), 'value')} far from the "
-            f"rest (first {first:g}, at row {training.index[wild[0]]}). {consequence} or correct "
-            "them.",
+            f"rest (first {readable(first)}, at row {training.index[wild[0]]}). "
+            f"{consequence} or correct them.",
             DataWarning,
         )
 

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from drbart import plots
 from drbart._data.covariates import describe_value
+from drbart._errors import readable
 from drbart._results.band import band
 from drbart._results.calibration import Calibration
 from drbart._results.fit import Fit, FitInternals
@@ -23,7 +24,7 @@ from drbart.plots._checks import draw_calibration
 from drbart.plots._rows import Slice
 from drbart.plots._style import axes_for
 
-_MOST_COVARIATES = 3
+_MOST_COVARIATES, _DEPENDENCE_ROWS = 3, 128
 _MOST_ROWS, _DRAWS = 10_000, 200
 """How many rows and draws the fitted share of a point mass is computed from."""
 
@@ -47,8 +48,8 @@ class Section(NamedTuple):
     """The headings of a table, and then its lines."""
 
 
-def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
-    """Checks of the fit, the covariates' importance, and a section for each important one."""
+def checks(fit: Fit, found: Calibration | None) -> Iterator[Section]:
+    """Sections that set the fit beside its rows."""
     response = fit.model.response
     if found is not None:
         draw = partial(_calibration, found, response)
@@ -62,9 +63,12 @@ def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
         text = "The chance that the response exceeds each value, averaged over the training rows,"
         text += " beside the estimate that the same rows give without a model."
         yield Section("Survival", text, [_picture("Survival curves", partial(plots.survival, fit))])
-    used = [
-        covariate.name for covariate in internals.training.codebook if covariate.kind != "unused"
-    ]
+
+
+def along_covariates(fit: Fit, names: Sequence[str] | None) -> Iterator[Section]:
+    """The covariates' importance, and a section for each that is named, or else the top ones."""
+    internals, response = FitInternals(fit), fit.model.response
+    used = internals.training.used_names
     if not used:
         prediction = Prediction(internals.query(internals.training.covariates[:1]))
         yield Section(f"The distribution of {response}", "", _curves(prediction))
@@ -76,8 +80,11 @@ def sections(fit: Fit, found: Calibration | None) -> Iterator[Section]:
     picture = _picture("Importance", partial(plots.importance, importance), height)
     yield Section("Which covariates matter", text, [picture])
     total = (importance**2).mean(("chain", "draw")).sum("aspect").to_series()[used]
-    for name in total.nlargest(_MOST_COVARIATES).index:
-        text = "Other covariates are held at typical values; the dots are rows with any."
+    for name in total.nlargest(_MOST_COVARIATES).index if names is None else dict.fromkeys(names):
+        text = (
+            "The first plot averages over the training rows. The others hold the other covariates"
+        )
+        text += " at typical values, though the dots are rows with any."
         yield Section(f"{response} along {name}", text * (len(used) > 1), _along(fit, name))
 
 
@@ -116,7 +123,7 @@ def _point_masses(fit: FitInternals) -> Section:
     for value, low, high, own in zip(values, least, most, fitted.itertuples(), strict=True):
         observed = f"{low:.1%}" + f" to {high:.1%}" * bool(high > low)
         interval = f"{own.lower:.1%} to {own.upper:.1%}"
-        table.append([f"{value:.15g}", observed, f"{own.estimate:.1%}", interval])
+        table.append([readable(value, 15), observed, f"{own.estimate:.1%}", interval])
     which = "the" if len(rows) == len(training) else f"{len(rows):,} random"
     text = f"The {'weighted ' * (weights is not None)}share of {which} training rows at exactly "
     text += "this value" if len(values) == 1 else "each value"
@@ -138,7 +145,11 @@ def _curves(prediction: Prediction) -> list[Picture]:
 def _along(fit: Fit, name: str) -> list[Picture]:
     """Pictures of how the distribution changes along one covariate."""
     along = Slice.of(fit, name, None, 64)
-    pictures = [
+    pictures = []
+    if len(FitInternals(fit).training.used_names) > 1:
+        dependence = partial(plots.partial_dependence, fit, name, rows=_DEPENDENCE_ROWS)
+        pictures.append(_picture(f"Partial dependence on {name}", dependence))
+    pictures += [
         _picture(f"Quantiles along {name}", partial(plots.quantiles, fit, name)),
         _picture(
             f"{'Probabilities' if fit.model.support == 'counts' else 'Densities'} along {name}",

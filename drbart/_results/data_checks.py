@@ -17,7 +17,7 @@ from jaxtyping import Float
 
 from drbart._data.training import Training
 from drbart._distributions.transformed import Capped, Transformed
-from drbart._errors import ConvergenceWarning, DataWarning, warn
+from drbart._errors import ConvergenceWarning, DataWarning, readable, warn
 from drbart._results.posterior import Posterior
 from drbart._results.query import Query
 
@@ -113,7 +113,7 @@ def check_shares(posterior: Posterior, training: Training) -> None:
     point = np.floor(points[worst]) if training.response.counts else points[worst]
     gap = (
         f"it puts {shares @ fitted[:, worst]:.1%} of {training.response_name!r} at or below "
-        f"{point:g}, where they suggest {shares @ seen[:, worst]:.1%}."
+        f"{readable(point)}, where they suggest {shares @ seen[:, worst]:.1%}."
     )
     if not np.ptp(weights):
         warn(

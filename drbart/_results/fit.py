@@ -23,6 +23,7 @@ from drbart._errors import (
     checked_seed,
     counted,
     listing,
+    readable,
     warn,
     whole_number,
 )
@@ -328,7 +329,7 @@ class FitInternals:
         """The facts that a summary of the fit begins with, by their headings."""
         model, training, (chains, draws) = self._fit.model, self.training, self.posterior.shape
         censored = np.count_nonzero(training.response.censored)
-        atoms = ", ".join(f"{atom:g}" for atom in training.response.atoms)
+        atoms = ", ".join(readable(atom) for atom in training.response.atoms)
         support = model.support or (atoms and f"continuous, with a point mass at {atoms}")
         return {
             "Model": type(model).__name__,

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from drbart._data.training import Training
 from drbart._distributions.transformed import Capped, Transformed
-from drbart._errors import DataWarning, counted, warn
+from drbart._errors import DataWarning, counted, readable, warn
 from drbart._results.query import Query
 
 HIDDEN = "Censoring hides that tail"
@@ -34,7 +34,7 @@ def check_points(training: Training, points: Float[np.ndarray, "..."]) -> None:
     sides = _outside(training, points).any(1)
     if sides.any():
         far = points.max() if sides[1] else points.min()
-        what = f"Do not trust the answer at {training.response_name!r} = {far:g}: it lies"
+        what = f"Do not trust the answer at {training.response_name!r} = {readable(far)}: it lies"
         _warn(training, what, sides & [not sides[1], True], "Ask only for values up to there.")
 
 
@@ -115,6 +115,9 @@ def _outside(training: Training, values: Float[np.ndarray, "..."]) -> _Sides:
 
 def _warn(training: Training, what: str, sides: _Sides, remedy: str) -> None:
     low, high = training.visible_range
-    places = f"below the lowest detection limit, {low:g}", f"beyond the last follow-up, {high:g}"
+    places = (
+        f"below the lowest detection limit, {readable(low)}",
+        f"beyond the last follow-up, {readable(high)}",
+    )
     where = ", or ".join(place for place, hidden in zip(places, sides, strict=True) if hidden)
     warn(f"{what} {where}. {HIDDEN}, so its shape comes from the prior. {remedy}", DataWarning)

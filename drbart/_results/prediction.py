@@ -342,7 +342,7 @@ class Prediction:
         width = math.prod(extra.values())
         grid = points.variable.set_dims(sizes).values.reshape(self._query.result_shape(width))
         query, which = self._query, None
-        if "row" in self._sizes and "row" not in points.dims and query.draw_shares is None:
+        if query.shares is None and query.draw_shares is None and "row" not in points.dims:
             query, which = query.distinct()
         result = np.empty(query.result_shape(width))
 
@@ -396,3 +396,9 @@ def _levels(level: Points) -> xr.DataArray:
 def query_of(prediction: Prediction) -> Query:
     """The rows and draws behind a prediction, for the other modules of drbart."""
     return prediction._query
+
+
+def with_groups_as_rows(prediction: Prediction) -> Prediction:
+    """The same prediction, whose results have any groups along the dimension `row`."""
+    query = prediction._query
+    return Prediction(replace(query, dim=query.dim and "row"), for_user=prediction._for_user)

@@ -61,7 +61,7 @@ def write_fit(
 
 def _settings(model: ModelSpec) -> dict[str, Any]:
     """The model's settings, less any unused ones that the first format lacks."""
-    settings = model.model_dump(mode="json")
+    settings = model.model_dump(mode="json", exclude={"run"})
     for owner, name in (settings, "support"), (settings, "atoms"), (settings["censoring"], "event"):
         if owner is not None and not owner[name]:
             del owner[name]

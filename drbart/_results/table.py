@@ -1,6 +1,7 @@
 """Posterior draws as a table of estimates and intervals, ready for a paper."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ _COLUMNS = ["estimate", "lower", "upper"]
 
 
 def table(
-    draws: xr.DataArray | ArrayLike | Mapping[Hashable, xr.DataArray | ArrayLike],
+    draws: xr.DataArray | ArrayLike | Mapping[Any, xr.DataArray | ArrayLike],
     prob: float = 0.95,
     *,
     simultaneous: str | Sequence[str] | None = None,

@@ -9,7 +9,7 @@ from pydantic import Field, ValidationError, field_validator, model_validator
 
 from drbart._errors import InputError, suggest
 from drbart._files import PathLike, replacing
-from drbart._spec.base import Columns, Number, Value
+from drbart._spec.base import Columns, Count, Number, Value
 from drbart._spec.spelling import printable_formula
 from drbart._spec.yaml_text import dump_settings
 
@@ -55,6 +55,19 @@ class Censoring(Value):
         return self
 
 
+class RunSettings(Value):
+    """A model's own values for these arguments of `fit`, which are used where a call has none."""
+
+    num_warmup: Annotated[Count, Field(ge=0)] | None = None
+    num_samples: Annotated[Count, Field(ge=1)] | None = None
+    num_chains: Annotated[Count, Field(ge=1)] | None = None
+    thinning: Annotated[Count, Field(ge=1)] | None = None
+    seed: Annotated[Count, Field(ge=0, lt=2**64)] | None = None
+
+    def __repr__(self) -> str:
+        return repr(self.model_dump(exclude_none=True))
+
+
 class ModelSpec(Value):
     """The columns of a model, and how its response was recorded."""
 
@@ -69,6 +82,7 @@ class ModelSpec(Value):
     weights: str | None = None
     support: Literal["counts"] | None = None
     atoms: Literal["auto"] | tuple[_Bound, ...] = ()
+    run: RunSettings | None = None
 
     @field_validator(*_EXPECTED, mode="wrap")
     @classmethod
@@ -121,6 +135,15 @@ class ModelSpec(Value):
                 f"expected Censoring(lower=...) or Censoring(event=...), not {part!r}."
             )
         return part
+
+    @field_validator("run", mode="before")
+    @classmethod
+    def _build_run(cls, run: Any) -> Any:
+        if not isinstance(run, dict | RunSettings | None):
+            raise InputError(f"expected settings by name, such as {{'seed': 1}}, not {run!r}.")
+        return (
+            RunSettings(**{str(k): own for k, own in run.items()}) if isinstance(run, dict) else run
+        )
 
     @model_validator(mode="after")
     def _check_columns(self) -> Self:
@@ -190,7 +213,7 @@ class ModelSpec(Value):
     def _format_version(self) -> int:
         """The earliest format of files that can hold this model's settings."""
         event = self.censoring is not None and self.censoring.event is not None
-        return 2 if self.support or self._listed_atoms or event else 1
+        return 2 if self.support or self._listed_atoms or event or self.run else 1
 
     def _formula(self) -> str:
         """The model and its priors, as mathematics."""
@@ -241,6 +264,8 @@ class ModelSpec(Value):
         # The first format has no atoms, so they are left out unless they were changed.
         if self.atoms == self._default("atoms"):
             del settings["atoms"]
+        if self.run is not None:
+            settings["run"] = settings.pop("run")  # It reads best at the end.
         text = dump_settings(settings, 2 if "atoms" in settings else self._format_version())
         if path is not None:
             with replacing(path) as scratch:

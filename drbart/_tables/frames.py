@@ -43,7 +43,7 @@ def _collected(data: Any) -> Any:
             "The data should be a data frame (pandas, Polars or any Arrow stream), a dict of "
             f"columns or the path of a file, not a {name}. Columns are found by name."
         )
-    backend = "polars" if find_spec("polars") and not find_spec("pyarrow") else "pyarrow"
+    backend: Any = "polars" if find_spec("polars") and not find_spec("pyarrow") else "pyarrow"
     if not find_spec(backend):
         raise InputError(f"Reading a {name} needs pyarrow. Install it with `pip install pyarrow`.")
     try:

@@ -90,6 +90,14 @@ class Sheet:
         texts = pd.api.types.infer_dtype(cells) in ("string", "mixed", "mixed-integer")
         return self.read(name, "category" if texts else None)
 
+    def as_written(self, name: str) -> pd.Series:
+        """A column's cells before they are interpreted. Those of a text file are text."""
+        return self._source.cells(self._position(name), "category")
+
+    def by_position(self) -> "Sheet":
+        """The same table, with its rows labelled 0, 1, 2 and so on."""
+        return Sheet(self._source._replace(labels=pd.RangeIndex(len(self))), self._fitted)
+
     def notations(self) -> dict[str, Notation]:
         """The notation of each column that has been read, and of any other with a decimal mark."""
         found = {name: Notation(mark) for name, mark in self._source.shown_marks().items()}
@@ -119,8 +127,7 @@ class Sheet:
         rows, lines = np.flatnonzero(faulty), self._source.lines
         count = "1 value that is" if len(rows) == 1 else f"{len(rows):,} values that are"
         line = "" if lines is None else f", line {lines[rows[0]]} of the file"
-        cells = self._source.cells(self._position(name), "category")
-        first = cells.iloc[rows[:1]]
+        first = self.as_written(name).iloc[rows[:1]]
         text = "" if first.isna().iloc[0] else str(first.iloc[0]).strip()
         shown = f": {text[:40]!r}" if text else ""
         return InputError(

@@ -2,6 +2,7 @@
 
 from drbart.plots._checks import importance, pit
 from drbart.plots._curves import cdf, density, effect
+from drbart.plots._dependence import partial_dependence
 from drbart.plots._slices import heatmap, quantiles, ridges
 from drbart.plots._survival import survival
 
@@ -11,6 +12,7 @@ __all__ = [
     "effect",
     "heatmap",
     "importance",
+    "partial_dependence",
     "pit",
     "quantiles",
     "ridges",

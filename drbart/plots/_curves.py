@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from drbart._errors import InputError, counted, probability
 from drbart._results.band import band
-from drbart._results.prediction import Prediction, query_of
+from drbart._results.prediction import Prediction, query_of, with_groups_as_rows
 from drbart.plots._grids import CountGroups, Grid
 from drbart.plots._masses import bars, stems, whole_ticks
 from drbart.plots._rows import describe_rows
@@ -47,7 +47,7 @@ def density(
         labels: A name for each row; None for the covariates in which the rows differ.
         ax: Where to draw.
     """
-    names, prob = _checked(prediction, prob, labels)
+    prediction, names, prob = _checked(prediction, prob, labels)
     over, training = _band_dimension(simultaneous, "y"), query_of(prediction).training
     if training.response.counts:
         groups = CountGroups.of(prediction, y, _MOST_BARS)
@@ -84,7 +84,7 @@ def cdf(
     ax: Axes | None = None,
 ) -> Axes:
     """The distribution function at each row. The arguments are those of `density`."""
-    names, prob = _checked(prediction, prob, labels)
+    prediction, names, prob = _checked(prediction, prob, labels)
     over, training = _band_dimension(simultaneous, "y"), query_of(prediction).training
     if training.response.counts:
         groups = CountGroups.of(prediction, y, _MOST_STEPS)
@@ -113,21 +113,28 @@ def effect(
     labels: Sequence[str] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A quantile effect against its level, with a curve for each row.
+    """A quantile effect against its level, with a curve for each row or group.
 
     Args:
-        effects: The result of `Prediction.quantile_effect`, or any array along `level`.
+        effects: From `Fit.effect` or `Prediction.quantile_effect`, or any array along `level`.
         prob: The posterior probability that a band holds.
         simultaneous: Whether a band holds the whole curve, and not only each point.
         labels: A name for each row; None for the rows' index.
         ax: Where to draw.
     """
     expect(effects, xr.DataArray, "prediction.quantile_effect(baseline, levels)")
-    if set(effects.dims) - {"chain", "draw", "row"} != {"level"}:
+    if "statistic" in effects.dims:
+        effects = effects.drop_sel(statistic="mean", errors="ignore").rename(statistic="level")
+        effects["level"] = [float(name.removeprefix("q")) for name in effects.level.values]
+    others = [dim for dim in effects.dims if dim not in ("chain", "draw", "level")]
+    if "level" not in effects.dims or len(others) > 1:
         raise InputError(
             f"The effects have the dimensions {effects.dims}, and need 'level' with at most "
-            "chain, draw and row. Ask quantile_effect for a list of levels."
+            "chain, draw and one other. Ask quantile_effect for a list of levels."
         )
+    for dim in set(others) - {"row"}:
+        groups = [f"{dim} = {group}" for group in effects.get_index(dim)]
+        effects = effects.rename({dim: "row"}).assign_coords(label=("row", groups))
     rows = effects.sizes.get("row", 1)
     index = effects.label.values if "label" in effects.coords else range(rows)
     names = _names(labels, rows, lambda: [f"{i}" if rows > 1 else None for i in pd.Index(index)])
@@ -144,11 +151,12 @@ def effect(
 
 def _checked(
     prediction: Prediction, prob: float, labels: Sequence[str] | None
-) -> tuple[list[str | None], float]:
-    """The label of each row's curve, and the probability of its band."""
+) -> tuple[Prediction, list[str | None], float]:
+    """The prediction with any groups as rows, each curve's label, and its band's probability."""
     expect(prediction, Prediction, "fit.predict(rows)")
     query, prob = query_of(prediction), probability("prob", prob)
-    return _names(labels, len(query.index), lambda: describe_rows(query)), prob
+    names = _names(labels, len(query.index), lambda: describe_rows(query))
+    return with_groups_as_rows(prediction), names, prob
 
 
 def _names(

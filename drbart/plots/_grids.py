@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from drbart._distributions.transformed import Transformed
-from drbart._errors import InputError
+from drbart._errors import InputError, readable
 from drbart._results.points import labelled
 from drbart._results.prediction import Prediction, query_of
 
@@ -55,7 +55,7 @@ class Grid(NamedTuple):
         else:
             points = _sorted(y)
             shown = (atoms >= points.min(initial=np.inf)) & (atoms <= points.max(initial=-np.inf))
-        hidden = ", ".join(f"{atom:g}" for atom in atoms[~shown])
+        hidden = ", ".join(readable(atom) for atom in atoms[~shown])
         return cls(points, atoms[shown], hidden and f"not shown: point mass at {hidden}")
 
     @property

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from drbart._data.covariates import Covariate, decode_column, describe_value
-from drbart._data.training import decode_covariates
+from drbart._data.training import Training, decode_covariates
 from drbart._errors import InputError, suggest
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.prediction import Prediction, query_of
@@ -31,6 +31,8 @@ _NEAR = 0.05
 def describe_rows(query: Query) -> list[str | None]:
     """A label for each row: its index if that is text, or else the covariates that differ."""
     index, values = query.index, query.covariates.values
+    if query.dim not in ("row", None):
+        return [f"{query.dim} = {label}" for label in index]
     if len(index) == 1:
         return [index[0] if isinstance(index[0], str) else None]
     differing = [j for j, column in enumerate(values.T) if len(np.unique(column)) > 1]
@@ -45,59 +47,24 @@ def describe_rows(query: Query) -> list[str | None]:
 
 
 @dataclass(frozen=True)
-class Slice:
-    """Rows along one covariate, with the others held fixed."""
+class Axis:
+    """The values of one covariate at which to plot."""
 
     covariate: Covariate
     values: Float[np.ndarray, "point"]
-    """The covariate's encoded value in each of the slice's rows."""
+    """Those values, as they are coded."""
     observed: Float[np.ndarray, "row"]
-    """Its encoded value in each training row."""
-    matching: Bool[np.ndarray, "row"]
-    """Which training rows have the values given in `at`, or values near them."""
-    prediction: Prediction
-    note: str
-    """A caption that says at which values the other covariates are held."""
+    """Its coded value in each training row."""
 
-    @classmethod
-    def of(cls, fit: Fit, name: str | None, at: Mapping[str, Any] | None, points: int) -> Self:
-        """Up to `points` rows along the covariate `name`. Any not in `at` take typical values."""
-        expect(fit, Fit, "a fit")
-        training = FitInternals(fit).training
-        names = [covariate.name for covariate in training.codebook if covariate.kind != "unused"]
-        if name is None and len(names) != 1:
-            raise InputError(
-                f"Name the covariate to plot along. {suggest('', names, 'covariates')}"
-            )
-        name, at = names[0] if name is None else name, {} if at is None else at
-        expect(name, str, "the name of one covariate")
-        expect(at, Mapping, "a dict of covariates' values as at=")
-        for unknown in {name, *at} - set(names):
-            hint = suggest(unknown, names, "covariates")
-            raise InputError(f"The fit uses no covariate {unknown!r}. {hint}")
-        if name in at or not all(np.ndim(value) == 0 for value in at.values()):
-            raise InputError(f"at= holds other covariates than {name!r}, at one value each.")
-
-        position, population = training.covariate_names.index(name), training.population
-        covariate = training.codebook[position]
-        values = _values_to_plot(covariate, training.covariates[:, position], points)
-        typical = [_typical(*pair) for pair in zip(training.codebook, population.T, strict=True)]
-        rows = np.tile(typical, (len(values), 1))
-        rows[:, position] = values
-        prediction = fit.predict({**decode_covariates(training, rows), **at}, draws=_DRAWS)
-        fixed = query_of(prediction).covariates.values[0]
-        matching = np.ones(len(training), bool)
-        for j in map(training.covariate_names.index, at):
-            matching &= _near(training.codebook[j], training.covariates[:, j], fixed[j])
-        held = [
-            f"{other.name} = {describe_value(other, value)}"
-            for other, value in zip(training.codebook, fixed, strict=True)
-            if other.name != name and other.kind != "unused"
-        ]
-        note = f"at {', '.join(held)}" if held else ""
-        if len(note) > 70:
-            note = f"other covariates at {'given or ' * bool(at)}typical values"
-        return cls(covariate, values, training.covariates[:, position], matching, prediction, note)
+    @staticmethod
+    def along(training: Training, name: str | None, points: int) -> "Axis":
+        """Up to `points` values of the covariate `name`, or with None, of the only one."""
+        if name is None and len(names := training.used_names) != 1:
+            hint = suggest("", names, "covariates")
+            raise InputError(f"Name the covariate to plot along. {hint}")
+        position = training.position_of(training.used_names[0] if name is None else name)
+        covariate, observed = training.codebook[position], training.covariates[:, position]
+        return Axis(covariate, _values_to_plot(covariate, observed, points), observed)
 
     @property
     def discrete(self) -> bool:
@@ -119,6 +86,46 @@ class Slice:
             found = pd.Index(self.values).get_indexer(values)
             return np.where(found < 0, np.nan, found)
         return decode_column(self.covariate, values) if self.covariate.kind == "date" else values
+
+
+@dataclass(frozen=True)
+class Slice(Axis):
+    """Rows along one covariate, with the others held fixed."""
+
+    matching: Bool[np.ndarray, "row"]
+    """Which training rows have the values given in `at`, or values near them."""
+    prediction: Prediction
+    note: str
+    """A caption that says at which values the other covariates are held."""
+
+    @classmethod
+    def of(cls, fit: Fit, name: str | None, at: Mapping[str, Any] | None, points: int) -> Self:
+        """Up to `points` rows along the covariate `name`. Any not in `at` take typical values."""
+        expect(fit, Fit, "a fit")
+        training, at = FitInternals(fit).training, {} if at is None else at
+        axis = Axis.along(training, name, points)
+        expect(at, Mapping, "a dict of covariates' values as at=")
+        name, given = axis.covariate.name, [training.position_of(other) for other in at]
+        if name in at or not all(np.ndim(value) == 0 for value in at.values()):
+            raise InputError(f"at= holds other covariates than {name!r}, at one value each.")
+
+        columns = zip(training.codebook, training.population.T, strict=True)
+        rows = np.tile([_typical(*pair) for pair in columns], (len(axis.values), 1))
+        rows[:, training.position_of(name)] = axis.values
+        prediction = fit.predict({**decode_covariates(training, rows), **at}, draws=_DRAWS)
+        fixed = query_of(prediction).covariates.values[0]
+        matching = np.ones(len(training), bool)
+        for j in given:
+            matching &= _near(training.codebook[j], training.covariates[:, j], fixed[j])
+        held = [
+            f"{other.name} = {describe_value(other, value)}"
+            for other, value in zip(training.codebook, fixed, strict=True)
+            if other.name != name and other.kind != "unused"
+        ]
+        note = f"at {', '.join(held)}" if held else ""
+        if len(note) > 70:
+            note = f"other covariates at {'given or ' * bool(at)}typical values"
+        return cls(axis.covariate, axis.values, axis.observed, matching, prediction, note)
 
 
 def _near(

@@ -4,19 +4,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from jaxtyping import Float
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from numpy.typing import ArrayLike
 
+from drbart._data.response import Response
 from drbart._errors import InputError, probability, whole_number
 from drbart._results.band import band
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.points import labelled
 from drbart.plots._grids import CountGroups, Grid
 from drbart.plots._masses import make_room, outline, whole_ticks, write_probability
-from drbart.plots._rows import Slice
+from drbart.plots._rows import Axis, Slice
 from drbart.plots._style import (
     COLOURS,
     GREY,
@@ -63,12 +65,28 @@ def quantiles(
         ax: Where to draw.
     """
     along, prob = Slice.of(fit, covariate, at, _POINTS), probability("prob", prob)
+    values, ax = along.prediction.quantile(checked_levels(levels)), axes_for(ax)
+    draw_quantiles(ax, along, values, prob, FitInternals(fit).training.response)
+    if dots:
+        _dots(ax, fit, along)
+    return _label(ax, fit, along, f"{100 * prob:g}% pointwise bands")
+
+
+def checked_levels(levels: ArrayLike) -> Float[np.ndarray, "level"]:
+    """The distinct levels, from the highest down, as their curves lie."""
     levels = np.unique(labelled(levels, "level").values)[::-1]
     if not 1 <= len(levels) <= MOST_CURVES:
         raise InputError(f"Give 1 to {MOST_CURVES} levels, or use plots.heatmap.")
-    values, ax = along.prediction.quantile(levels), axes_for(ax)
-    x, response = along.place(along.values), FitInternals(fit).training.response
-    jumps = response.counts or bool(response.atoms)
+    return levels
+
+
+def draw_quantiles(
+    ax: Axes, along: Axis, values: xr.DataArray, prob: float, support: Response | None
+) -> None:
+    """Draw a curve and a band for each level. With a `support`, the curves keep to it."""
+    x, levels = along.place(along.values), values.level.values
+    counts = support is not None and support.counts
+    jumps = counts or bool(support and support.atoms)
     # Quantiles can then coincide, so their marks differ in length.
     lengths = np.linspace(36, 16, len(levels)) if jumps else np.full(len(levels), 22)
     for level, length in zip(levels, lengths, strict=True):
@@ -81,14 +99,11 @@ def quantiles(
             ax.vlines(x, limits.lower, limits.upper, colour, lw=7, alpha=0.35)
             ax.plot(x, middle, "_", color=colour, ms=length, mew=2, label=label, gid="curve")
         else:
-            step, joins = ("mid", "steps-mid") if response.counts else (None, "default")
+            step, joins = ("mid", "steps-mid") if counts else (None, "default")
             fill: dict[str, Any] = {"color": colour, "alpha": 0.18, "lw": 0, "step": step}
             ax.fill_between(x, limits.lower, limits.upper, **fill)
             ax.plot(x, middle, label=label, gid="curve", drawstyle=joins, **style)
-    if dots:
-        _dots(ax, fit, along)
     legend(ax, title="quantile", loc="center left", bbox_to_anchor=(1, 0.5))
-    return _label(ax, fit, along, f"{100 * prob:g}% pointwise bands")
 
 
 def heatmap(
@@ -201,11 +216,15 @@ def _dots(ax: Axes, fit: Fit, along: Slice) -> None:
 
 
 def _label(ax: Axes, fit: Fit, along: Slice, *notes: str) -> Axes:
+    if fit.model.support == "counts":
+        whole_ticks(ax.yaxis)
+    return label_axes(ax, fit, along, *notes, along.note)
+
+
+def label_axes(ax: Axes, fit: Fit, along: Axis, *notes: str) -> Axes:
     """Label the axes and their ticks, and write the notes as a caption."""
     unit = " (seconds)" * (along.covariate.kind == "duration")
     ax.set(xlabel=plain(along.covariate.name) + unit, ylabel=plain(fit.model.response))
-    if fit.model.support == "counts":
-        whole_ticks(ax.yaxis)
     if along.discrete:
         names = [plain(name, 24) for name in along.names]
         crowded = len(names) * max(map(len, names)) > 48
@@ -214,5 +233,5 @@ def _label(ax: Axes, fit: Fit, along: Slice, *notes: str) -> Axes:
         ax.set_xlim(-0.5, len(names) - 0.5)
     elif along.covariate.kind == "date":
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    caption(ax, plain("; ".join(filter(None, [*notes, along.note])), 100))
+    caption(ax, plain("; ".join(filter(None, notes)), 100))
     return ax

@@ -1,9 +1,12 @@
 """What the plots share: colours, bands, and the escaping of users' text."""
 
+import re
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import ScalarFormatter
 from numpy.typing import ArrayLike
 
 from drbart._errors import InputError
@@ -17,6 +20,22 @@ MOST_CURVES = 12
 _LONGEST = 60
 
 
+class _InFull(ScalarFormatter):
+    """Tick labels that write large numbers out, as 1,500,000, and not under a factor of 1e6."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False)
+        self.set_powerlimits((-5, 13))
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        labels = super().format_ticks(values)
+        if np.abs(values).max(initial=0) < 10_000:
+            return labels
+        return [
+            re.sub(r"(?<![.\d])\d{4,}", lambda whole: f"{int(whole[0]):,}", own) for own in labels
+        ]
+
+
 def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
     """The user's axes, or those of a new figure, without their top and right spines."""
     if ax is None:
@@ -26,6 +45,10 @@ def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
     if not isinstance(ax, Axes):
         raise InputError(f"ax should be one matplotlib Axes, not a {type(ax).__name__}.")
     ax.spines[["top", "right"]].set_visible(False)
+    for axis in ax.xaxis, ax.yaxis:
+        if axis.isDefault_majfmt and type(axis.get_major_formatter()) is ScalarFormatter:
+            axis.set_major_formatter(_InFull())
+            axis.isDefault_majfmt = True  # So dates and categories still bring their own.
     return ax
 
 

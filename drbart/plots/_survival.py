@@ -103,8 +103,7 @@ def _training_rows(internals: FitInternals, by: str | None) -> _Sample:
     training = internals.training
     groups: dict[str | None, _Positions] = {"model": np.arange(len(training))}
     if by is not None:
-        names = [covariate.name for covariate in training.codebook if covariate.kind != "unused"]
-        if by not in names:
+        if by not in (names := training.used_names):
             raise InputError(
                 f"The fit uses no covariate {by!r}. {suggest(by, names, 'covariates')} To group "
                 "by another column, give its table as data=."
