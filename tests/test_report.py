@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import drbart as db
 from drbart._report.sections import checks
@@ -124,6 +125,20 @@ def test_a_report_shows_the_covariates_asked_for_and_writes_large_numbers_in_ful
     labels = {text for svg in svgs for text in ElementTree.fromstring(svg).itertext()}
     assert {"14,410", "2,000,000", "pay: 2,000,000 against 14,410"} <= labels
     assert not [label for label in labels if re.search(r"\de\+?\d", label)]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_report_shows_where_censoring_hides_the_response(tmp_path):
+    table = pd.DataFrame(
+        {"a": RNG.random(400), "y": PLAIN.y.clip(upper=0.5), "seen": PLAIN.y < 0.5}
+    )
+    settings = {"censoring": db.Censoring(event="seen"), "atoms": None}
+    fit = known_fit(table, lambda k, _: normal(NOISE[k], 1), **settings)
+    db.report(fit, tmp_path / "report.html")
+    sources = Page((tmp_path / "report.html").read_text("utf-8")).sources
+    assert any(b"hidden by censoring" in base64.b64decode(own.partition(",")[2]) for own in sources)
+    ax = db.plots.cdf(fit.predict({"a": 0.5}), ax=Figure().subplots())
+    assert ax.lines[0].get_xdata().max() == 0.5
 
 
 def tables_of(name):

@@ -67,7 +67,7 @@ def write_report(
             *checks(fit, found),
             *along_covariates(fit, covariates),
         ],
-        formula=fit.model._formula(),
+        formula=fit.model._formula().partition("\n\n"),
     )
     with replacing(path) as scratch:
         scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -19,6 +19,7 @@ from drbart._errors import readable
 from drbart._results.band import band
 from drbart._results.calibration import Calibration
 from drbart._results.fit import Fit, FitInternals
+from drbart._results.follow_up import HIDDEN
 from drbart._results.prediction import Prediction, query_of
 from drbart.plots._checks import draw_calibration
 from drbart.plots._rows import Slice
@@ -76,6 +77,8 @@ def along_covariates(fit: Fit, names: Sequence[str] | None) -> Iterator[Section]
     importance = fit.importance()
     text = f"How far {response} moves, in its own units, when one covariate is swapped for another"
     text += " row's. Location is a shift, spread a stretch, and shape is all that remains."
+    hidden = np.isfinite(internals.training.visible_range).any()
+    text += " Censoring hides a tail, so these figures partly come from the prior." * bool(hidden)
     height = 1.7 + 0.4 * min(len(used), 12)
     picture = _picture("Importance", partial(plots.importance, importance), height)
     yield Section("Which covariates matter", text, [picture])
@@ -85,7 +88,11 @@ def along_covariates(fit: Fit, names: Sequence[str] | None) -> Iterator[Section]
             "The first plot averages over the training rows. The others hold the other covariates"
         )
         text += " at typical values, though the dots are rows with any."
-        yield Section(f"{response} along {name}", text * (len(used) > 1), _along(fit, name))
+        with warnings.catch_warnings():
+            # These pictures shade what censoring hides, or leave it out.
+            warnings.filterwarnings("ignore", f".*{HIDDEN}")
+            pictures = _along(fit, name)
+        yield Section(f"{response} along {name}", text * (len(used) > 1), pictures)
 
 
 def picture_of(figure: Figure, description: str, wide: bool = False) -> Picture:
@@ -163,8 +170,11 @@ def _along(fit: Fit, name: str) -> list[Picture]:
         return Prediction(FitInternals(fit).query(covariates, 400))
 
     pictures += _curves(at(rows))
-    if len(rows) > 1:
-        effects = at(rows[1:]).quantile_effect(at(rows[:1]), _LEVELS)
+    low, high = FitInternals(fit).training.visible_range
+    quantiles = at(rows).pooled().quantile(_LEVELS)
+    levels = _LEVELS[((quantiles >= low) & (quantiles <= high)).all("row")]
+    if len(rows) > 1 and len(levels) > 1:
+        effects = at(rows[1:]).quantile_effect(at(rows[:1]), levels)
         base, *others = (describe_value(along.covariate, value) for value in along.values[rows])
         labels = [f"{name}: {other} against {base}" for other in others]
         pictures.append(_picture("Quantile effects", partial(plots.effect, effects, labels=labels)))

@@ -15,7 +15,7 @@ from drbart._results.follow_up import check_answers
 from drbart._results.prediction import Prediction
 from drbart._tables.sheet import Table
 from drbart.plots._rows import Axis
-from drbart.plots._slices import checked_levels, draw_quantiles, label_axes
+from drbart.plots._slices import checked_levels, draw_quantiles, label_axes, shade_hidden
 from drbart.plots._style import GREY, axes_for, expect
 
 _POINTS, _DRAWS = 24, 200
@@ -76,6 +76,7 @@ def partial_dependence(
     if not along.discrete:
         deciles = along.place(np.nanquantile(along.observed, np.arange(1, 10) / 10))
         ax.vlines(deciles, 0, 0.025, GREY, lw=0.8, transform=ax.get_xaxis_transform())
+    shade_hidden(ax, internals.training)
     return label_axes(ax, fit, along, f"{100 * prob:g}% pointwise bands", note)
 
 

@@ -109,7 +109,7 @@ class CountGroups(NamedTuple):
 
 
 def _likely_range(prediction: Prediction) -> tuple[float, float]:
-    """Where nearly all the probability of every row lies, short of very long tails.
+    """Where nearly all the probability of every row lies, short of very long or hidden tails.
 
     Atoms are left out of it and counts are not rounded, so it is never a single point.
     """
@@ -123,7 +123,9 @@ def _likely_range(prediction: Prediction) -> tuple[float, float]:
     levels = replace(query, pooled=True).evaluate(len(_LEVELS), quantiles)[0]
     (lowest, low), (high, highest) = levels.min(0)[:2], levels.max(0)[2:]
     reach = high - low
-    return max(lowest, low - reach), min(highest, high + reach)
+    likely = max(lowest, low - reach), min(highest, high + reach)
+    first, last = np.clip(likely, *query.training.visible_range)
+    return (first, last) if first < last else likely
 
 
 def _sorted(y: ArrayLike) -> Float[np.ndarray, "point"]:

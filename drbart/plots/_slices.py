@@ -12,6 +12,7 @@ from matplotlib.colors import PowerNorm
 from numpy.typing import ArrayLike
 
 from drbart._data.response import Response
+from drbart._data.training import Training
 from drbart._errors import InputError, probability, whole_number
 from drbart._results.band import band
 from drbart._results.fit import Fit, FitInternals
@@ -69,6 +70,7 @@ def quantiles(
     draw_quantiles(ax, along, values, prob, FitInternals(fit).training.response)
     if dots:
         _dots(ax, fit, along)
+    shade_hidden(ax, FitInternals(fit).training)
     return _label(ax, fit, along, f"{100 * prob:g}% pointwise bands")
 
 
@@ -104,6 +106,22 @@ def draw_quantiles(
             ax.fill_between(x, limits.lower, limits.upper, **fill)
             ax.plot(x, middle, label=label, gid="curve", drawstyle=joins, **style)
     legend(ax, title="quantile", loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def shade_hidden(ax: Axes, training: Training) -> None:
+    """Shade any heights of the plot at which censoring hides the response."""
+    (bottom, top), (low, high) = ax.get_ylim(), training.visible_range
+    for start, end in (bottom, min(low, top)), (max(high, bottom), top):
+        if start < end:
+            ax.axhspan(start, end, color=GREY, alpha=0.12, lw=0, zorder=0, gid="hidden")
+            words: dict[str, Any] = {
+                "ha": "right",
+                "va": "top",
+                "fontsize": "x-small",
+                "color": GREY,
+            }
+            ax.text(0.99, end, "hidden by censoring", transform=ax.get_yaxis_transform(), **words)
+            ax.set_ylim(bottom, top)
 
 
 def heatmap(

@@ -1,12 +1,13 @@
 """What the plots share: colours, bands, and the escaping of users' text."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import ScalarFormatter
+from matplotlib.ticker import AutoLocator, ScalarFormatter
 from numpy.typing import ArrayLike
 
 from drbart._errors import InputError
@@ -36,6 +37,15 @@ class _InFull(ScalarFormatter):
         ]
 
 
+class _Spaced(AutoLocator):
+    """Ticks for a horizontal axis, of which there are fewer if their labels are long."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
+        size = max(abs(vmin), abs(vmax))
+        self.set_params(nbins="auto" if size < 1e4 else 5 if size < 1e7 else 3)
+        return super().tick_values(vmin, vmax)
+
+
 def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
     """The user's axes, or those of a new figure, without their top and right spines."""
     if ax is None:
@@ -49,6 +59,9 @@ def axes_for(ax: Axes | None, height: float = 3.8) -> Axes:
         if axis.isDefault_majfmt and type(axis.get_major_formatter()) is ScalarFormatter:
             axis.set_major_formatter(_InFull())
             axis.isDefault_majfmt = True  # So dates and categories still bring their own.
+    if ax.xaxis.isDefault_majloc and type(ax.xaxis.get_major_locator()) is AutoLocator:
+        ax.xaxis.set_major_locator(_Spaced())
+        ax.xaxis.isDefault_majloc = True
     return ax
 
 
