@@ -30,7 +30,13 @@ class Lowered(Exception):
 
 def check_for_cuda(function, *args, **kwargs):
     """Exporting fails by itself on a host callback, or an operation that CUDA lacks."""
-    with mock.patch.object(Stored, "__call__", lambda own, *a, **k: own._function(*a, **k)):
+
+    def traced(stored, *args, **kwargs):
+        """`jit` would have made JAX's arrays of NumPy's, which a traced index needs."""
+        args = jax.tree.map(lambda a: jax.numpy.asarray(a) if type(a) is np.ndarray else a, args)
+        return stored._function(*args, **kwargs)
+
+    with mock.patch.object(Stored, "__call__", traced):
         exported = export.export(jax.jit(lambda: function(*args, **kwargs)), platforms=["cuda"])()
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)

@@ -107,7 +107,10 @@ class DRGP(NumPyroBaseline):
         nodes = np.linspace(-_REACH, _REACH, self.quadrature_nodes)[:, None]
         latent_points = np.linspace(-_REACH, _REACH, self.latent_points)[:, None]
         latent_points = spread_out(latent_points, self.latent_points)
-        x_whitener, in_x = basis(x.columns, fixed["points"], draw["relevance"][x.owners])
+        # The gradient of an index would be a scatter, which a GPU adds up in a varying order.
+        owned = x.owners[:, None] == np.arange(x.covariates)
+        relevance = jnp.where(owned, draw["relevance"], 0).sum(-1)
+        x_whitener, in_x = basis(x.columns, fixed["points"], relevance)
         u_whitener, in_u = basis(nodes, latent_points, jnp.atleast_1d(draw["latent_relevance"]))
         weights = draw["amplitude"] * draw["coefficients"].T @ x_whitener
         # The straight line in z is one more function of the basis, the same at every x.

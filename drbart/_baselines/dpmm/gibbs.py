@@ -15,7 +15,7 @@ from drbart._baselines.dpmm.joint import effect_groups, indicators
 from drbart._baselines.roots import inverse_root, invert_lower
 from drbart._baselines.steppers import GibbsState
 from drbart._math import log_gamma
-from drbart._xla import once
+from drbart._xla import add_at, once
 
 if TYPE_CHECKING:
     from drbart._baselines.dpmm import DPMM
@@ -100,9 +100,8 @@ def _update_base(
     pull = tightness * jnp.einsum("kij,kej->ei", precisions, draw["effects"])[..., None]
     centre = (factor.mT @ (factor @ pull + random.normal(keys[0], pull.shape)))[..., 0]
 
-    squares = jnp.bincount(
-        groups, jnp.sum(((draw["effects"] - centre) @ root) ** 2, (0, 2)), length=groups[-1] + 1
-    )
+    squares = jnp.sum(((draw["effects"] - centre) @ root) ** 2, (0, 2))
+    squares = add_at(jnp.zeros(groups[-1] + 1, squares.dtype), jnp.asarray(groups), squares)
     shape = joint.TIGHTNESS_SHAPE + clusters * size * np.bincount(groups) / 2
     tightness = jnp.exp(log_gamma(keys[1], shape)) / (joint.TIGHTNESS_RATE + squares / 2)
 
