@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import data_folder, fixed_length, print_header, print_row
+from common import data_folder, print_header, print_row
 from scipy import stats
 
 import drbart as db
@@ -25,7 +25,7 @@ def against_kaplan_meier(fit, table):
     times = np.unique(table.days[seen])
     estimate = stats.ecdf(stats.CensoredData.right_censored(table.days, ~seen)).sf
     band = estimate.confidence_interval(0.95, method="log-log")
-    curve = fit.predict(table, draws=200).average().pooled().sf(times).values
+    curve = fit.predict(table, draws=400).average().pooled().sf(times).values
     outside = (curve < band.low.evaluate(times)) | (curve > band.high.evaluate(times))
     return pd.DataFrame({"gap": abs(curve - estimate.evaluate(times)), "outside": outside}, times)
 
@@ -36,7 +36,7 @@ def main():
         for transform in "log", None:
             censoring = db.Censoring(event="event")
             model = db.DRBART(response="days", censoring=censoring, transform=transform)
-            fit = model.fit(table, num_chains=2, progress=False, **fixed_length(4000))
+            fit = model.fit(table, progress=False)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The confidence interval is undefined")
                 found = against_kaplan_meier(fit, table)

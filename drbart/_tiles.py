@@ -41,6 +41,10 @@ _CPU_TABLE, _UNFUSED_TABLE, _ACCELERATOR_TABLE = 2**8, 2**10, 2**17
 """The most rows in a table. Where each operation is dispatched on its own, as on an accelerator or
 a mesh, any other work takes all the rows at once."""
 
+_BLOCK = np.int32(32)
+"""Beyond the largest room, the totals of this many tiles are added up first. Adding each straight to
+the total of millions of rows would round them all the same way."""
+
 _UNIT = 64
 """Tables are padded to a multiple of this, and so are tiles."""
 
@@ -127,7 +131,18 @@ class Tiles:
 
         used = np.int32(rows) if self.used is None else self.used
         count = (used + np.int32(size - 1)) // np.int32(size)
-        done: tuple[Tree, Totals] = lax.fori_loop(np.int32(0), count, one, (changing, totals))
+        if rows <= _ROOMS[-1]:
+            done: tuple[Tree, Totals] = lax.fori_loop(np.int32(0), count, one, (changing, totals))
+            return done
+
+        def block(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            first, zeros = number * _BLOCK, jax.tree.map(jnp.zeros_like, carry[1])
+            new, found = lax.fori_loop(
+                first, jnp.minimum(first + _BLOCK, count), one, (carry[0], zeros)
+            )
+            return new, jax.tree.map(jnp.add, carry[1], found)
+
+        done = lax.fori_loop(np.int32(0), -(-count // _BLOCK), block, (changing, totals))
         return done
 
     def change(self, new: Callable[[Tile, Tree], Tree], arrays: Tree) -> Tree:

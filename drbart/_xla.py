@@ -18,6 +18,7 @@ _BLOCK, _LONGEST_SUM = 2**9, 2**13
 sum of more terms than the second of these is made in blocks of the first. A GPU sums in a tree."""
 
 _MOST_MASKS = 128
+"""Up to this many bins, a GPU sums by bin with a mask for each. Beyond it, sorting is less work."""
 
 FUSING = jax.make_user_context(default_value=False)
 """Whether a `fused_jit` is being traced. JAX keeps such traces apart from others."""

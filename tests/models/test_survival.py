@@ -45,11 +45,11 @@ def test_survival_curves_that_cross_are_recovered():
 def test_on_gbsg_the_average_survival_curve_is_within_kaplan_meiers_band(reference_data):
     table = pd.read_csv(reference_data / "classic/gbsg.csv").drop(columns="pid")
     table = table.rename(columns={"rfstime": "days", "status": "died"})
-    fit = MODEL.fit(table, **SHORT | {"num_warmup": 2000, "num_samples": 3000, "thinning": 30})
+    fit = MODEL.fit(table, progress=False)
     days = np.unique(table.days[table.died == 1])
     times = stats.CensoredData.right_censored(table.days, table.died == 0)
     band = stats.ecdf(times).sf.confidence_interval(method="log-log")
-    curve = fit.predict(table).average().pooled().sf(days).values
+    curve = fit.predict(table, draws=400).average().pooled().sf(days).values
     assert np.all((band.low.evaluate(days) < curve) & (curve < band.high.evaluate(days)))
     pit = az.loo_pit(fit.idata, y="days") if az.__version__ < "1" else az.loo_pit(fit.idata)["days"]
     assert stats.kstest(np.asarray(pit), "uniform").pvalue > 1e-3

@@ -24,12 +24,14 @@ def trend(rows, seed, years=(0, 10)):
     return pd.DataFrame({"year": 2000 + year, "x": x, "y": y})
 
 
-def test_an_offset_moves_every_answer_however_large_it_is(data, fit):
-    """The scale and the tilt are kept from the offset, so the chains are those without it."""
+def test_an_offset_moves_every_answer_however_large_it_is(data):
+    """The scale and the tilt are kept from the offset, so the posterior is that without it."""
+    run = SHORT | {"num_warmup": 1000, "num_chains": 8}  # The mean score then varies by about 0.01.
+    fit = db.DRBART(response="y").fit(data, **run)
     own = db.Forest(covariates=["x"])
     model = db.DRBART(response="y", location=db.Forest() + db.Offset("base"), scale=own, tilt=own)
     base = 1e9 * np.random.default_rng(0).normal(size=len(data))
-    moved = model.fit(data.assign(base=base, y=data.y + base), **SHORT)
+    moved = model.fit(data.assign(base=base, y=data.y + base), **run)
     rows = pd.DataFrame({"x": [0.1, 0.5, 0.8], "base": [0, -3e9, 1e11]})
     found = moved.predict(rows).pooled().quantile([0.1, 0.5, 0.9]) - rows.base.values[:, None]
     expected = fit.predict(rows).quantile([0.1, 0.5, 0.9])

@@ -89,8 +89,11 @@ def test_the_fits_own_work_is_silent():
     assert "CRPS" in warned(FIT.score, {"x": [0.9], "y": [np.nan], "limit": [9]})
 
 
-def test_a_plot_warns_once():
-    assert "follow-up" in warned(lambda: db.plots.density(LATE, ax=Figure().subplots()))
+def test_a_plot_stops_at_the_last_follow_up_or_warns_once():
+    ax = db.plots.density(LATE, ax=Figure().subplots())
+    assert ax.lines[0].get_xdata().max() == pytest.approx(8)
+    beyond = np.linspace(0, 12, 20)
+    assert "follow-up" in warned(lambda: db.plots.density(LATE, beyond, ax=Figure().subplots()))
 
 
 def test_censoring_that_leaves_the_tail_in_view_is_silent():

@@ -150,7 +150,7 @@ def test_new_rows_are_matched_by_name_and_checked(fit, prediction):
 def test_scores_describe_the_pooled_predictive(fit, prediction):
     y, pooled = xr.DataArray([-9.0, 0.5, 2.6], dims="row"), prediction.pooled()
     scores = fit.score(NEW.assign(y=y.values))
-    assert list(scores) == ["log_density", "crps", "pit"]
+    assert list(scores) == ["log_density", "crps", "pit", "z_score"]
     assert scores.index.equals(NEW.index)
     np.testing.assert_allclose(scores.log_density, pooled.logpdf(y))
     np.testing.assert_allclose(scores.pit, pooled.cdf(y))
