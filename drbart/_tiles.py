@@ -42,8 +42,8 @@ _CPU_TABLE, _UNFUSED_TABLE, _ACCELERATOR_TABLE = 2**8, 2**10, 2**17
 a mesh, any other work takes all the rows at once."""
 
 _BLOCK = np.int32(32)
-"""Beyond the largest room, the totals of this many tiles are added up first. Adding each straight to
-the total of millions of rows would round them all the same way."""
+"""Beyond the largest room, the totals of this many tiles are added up first. Adding each straight
+to the total of millions of rows would round them all the same way."""
 
 _UNIT = 64
 """Tables are padded to a multiple of this, and so are tiles."""

@@ -48,3 +48,13 @@ def test_irrelevant_covariates_are_correlated_uniforms_that_change_nothing_else(
     assert noisy[["x", "y"]].equals(SIMULATION.sample(20_000, seed=0))
     assert stats.kstest(noisy.z1, "uniform").pvalue > 1e-3
     assert abs(np.corrcoef(stats.norm.ppf([noisy.z1, noisy.z2]))[0, 1] - 0.3) < 0.03
+
+
+def test_the_course_raises_wages_by_a_tenth_and_seems_to_do_more():
+    table = db.datasets.workers(100_000)
+    logs = np.log(table.wage)
+    alike = logs.groupby([table.education, table.trained]).mean().unstack().loc[11:16]
+    assert (alike[1] - alike[0]).mean() == pytest.approx(np.log(1.1), abs=0.01)
+    assert logs.groupby(table.trained).mean().diff()[1] > 0.15
+    assert logs.groupby(table.education).std().loc[10:17].is_monotonic_increasing
+    assert db.datasets.workers(5).equals(db.datasets.workers(5))

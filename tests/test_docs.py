@@ -1,6 +1,7 @@
 """The Python in the README and the manual runs, a page at a time, with short chains."""
 
 import re
+import shlex
 import sys
 from contextlib import suppress
 from textwrap import dedent
@@ -9,24 +10,38 @@ from unittest import mock
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 
 import drbart as db
+from drbart._cli import main
 from drbart._drbart.stepping import chain
 from drbart._drbart.terms.base import KINDS
 from drbart._run.progress import Progress
 from tests.conftest import BRIEF, ROOT
 
 BLOCK = re.compile(r"^ *``` *py.*\n((?s:.*?))^ *```", re.MULTILINE | re.IGNORECASE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = {page.name: BLOCK.findall(page.read_text("utf-8")) for page in PAGES}
+MANUAL = {
+    page.relative_to(ROOT / "docs").as_posix(): page
+    for pattern in ("*.md", "how-to/*.md", "reference/*.md")
+    for page in sorted((ROOT / "docs").glob(pattern))
+}
+PAGES = MANUAL | {
+    name: ROOT / name
+    for name in (
+        "README.md",
+        "development/architecture.md",
+        "benchmarks/README.md",
+        "benchmarks/simulations.md",
+    )
+}
+TEXTS = {name: page.read_text("utf-8") for name, page in PAGES.items()}
+EXAMPLES = {name: BLOCK.findall(text) for name, text in TEXTS.items()}
 OWN_LENGTHS = re.compile(r"^warmup, draws = \d+, \d+$", re.MULTILINE)
 """The line on which a page that calls no `fit` says how long its chains are."""
 
 COSTLY = [
-    f"{name}.md"
-    for name in ["baselines", "groups", "scale", "support", "survival", "terms", "treatments"]
+    f"how-to/{name}.md"
+    for name in ["compare", "effects", "groups", "large", "survival", "terms", "zeros-and-counts"]
 ]
 """The pages that compile many programs of their own, for which CI has no time."""
 
@@ -35,6 +50,16 @@ def case_of(page):
     few = any(map(OWN_LENGTHS.search, EXAMPLES[page]))
     when = pytest.mark.release if page in COSTLY else pytest.mark.slow
     return pytest.param(page, marks=[when, *[pytest.mark.few_sweeps] * few])
+
+
+def shown_after(block, page):
+    """The output that the page shows for this example, if any."""
+    found = re.search(re.escape(block) + r"```\n\n```text\n(.*?)```", TEXTS[page], re.DOTALL)
+    return found and found[1]
+
+
+def without_numbers(text):
+    return re.sub(r"-?[\d.]+", " ", text).split()
 
 
 class Accepted(Exception):
@@ -60,7 +85,7 @@ def step_without_a_sweep(key, state, offset, target):
 
 @pytest.fixture
 def stand_ins(monkeypatch, tmp_path):
-    """For what the examples assume: time, the reader's files, more devices and other machines."""
+    """For what the examples assume: time, a folder to write in, and more devices."""
     for family in db.DRBART, db.DPMM, db.DRGP, db.PSBPM, db.SBARTDS:
         monkeypatch.setattr(family, "fit", shortened(family.fit))
 
@@ -68,19 +93,11 @@ def stand_ins(monkeypatch, tmp_path):
     monkeypatch.setattr(chain, "step", step_without_a_sweep)
 
     monkeypatch.chdir(tmp_path)
-    # As many rows as the notebooks get, so that both use the same compiled code.
-    x, noise = np.random.default_rng(0).uniform(1, 5, (2, 200))
-    pd.DataFrame({"duration": x, "waiting": 10 * x + 5 * noise}).to_csv("geyser.csv", index=False)
-    pd.DataFrame({"x": x, "y": noise}).to_parquet("table.parquet")
 
     def small_mesh(sizes, names, make_mesh=jax.make_mesh):
         return make_mesh(tuple(min(size, 2) for size in sizes), names)
 
     monkeypatch.setattr(jax, "make_mesh", small_mesh)
-    # This checks the call's arguments, and connects to nothing.
-    initialize = mock.create_autospec(jax.distributed.initialize)
-    monkeypatch.setattr(jax.distributed, "initialize", initialize)
-    monkeypatch.setattr(sys, "argv", ["program.py", "0"])
     # The page on architecture declares a kind of term.
     with mock.patch.dict(KINDS):
         yield
@@ -90,11 +107,55 @@ def stand_ins(monkeypatch, tmp_path):
 @pytest.mark.usefixtures("stand_ins")
 @pytest.mark.filterwarnings("ignore::drbart.ConvergenceWarning")
 @pytest.mark.parametrize("page", [case_of(name) for name, blocks in EXAMPLES.items() if blocks])
-def test_the_examples_run(page):
+def test_the_examples_run(page, capsys):
     names = {}
     for number, block in enumerate(EXAMPLES[page], 1):
-        block = OWN_LENGTHS.sub("warmup, draws = 4, 8", block)
-        exec(compile(dedent(block), f"{page}, example {number}", "exec"), names)
+        short = OWN_LENGTHS.sub("warmup, draws = 4, 8", block)
+        exec(compile(dedent(short), f"{page}, example {number}", "exec"), names)
+        printed, shown = capsys.readouterr().out, shown_after(block, page)
+        if shown is not None and "diagnose" not in block:  # Short chains get another verdict.
+            assert sorted(without_numbers(printed)) == sorted(without_numbers(shown))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("stand_ins")
+@pytest.mark.parametrize("page", ["README.md", "how-to/command-line.md"])
+def test_the_commands_run_as_they_are_written(page, monkeypatch, tmp_path):
+    (block,) = re.findall(r"^```sh\n(python -c (?s:.*?))^```", TEXTS[page], re.MULTILINE)
+    for program, *arguments in map(shlex.split, block.splitlines()):
+        if program == "python":
+            exec(arguments[1], {})
+        elif program == "drbart":
+            monkeypatch.setattr(sys, "argv", [program, *arguments])
+            with pytest.raises(SystemExit, match=r"^0$"):
+                main()
+    lines = (tmp_path / "predicted.csv").read_text().splitlines()
+    assert len(lines) == 1 + len(db.datasets.workers())
+    assert (shown_after(block, page) or lines[0]).startswith(lines[0])
+
+
+def test_the_manuals_model_files_open(tmp_path):
+    for text in re.findall(r"^```yaml\n(.*?)^```", TEXTS["how-to/command-line.md"], re.M | re.S):
+        (tmp_path / "model.yaml").write_text(text)
+        model = db.load_model(tmp_path / "model.yaml")
+        assert (model.response, model.transform) == ("wage", "log")
+
+
+@pytest.mark.parametrize("page", [name for name in PAGES if name not in MANUAL])
+def test_links_outside_the_site_lead_somewhere(page):
+    """The site's builder checks those within it."""
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", TEXTS[page]):
+        file = PAGES[page].parent / target if target else PAGES[page]
+        assert file.exists(), target
+        if anchor:
+            titles = re.findall("^#+ (.*)", file.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", own).replace(" ", "-") for own in titles]
+
+
+def test_the_site_lists_every_page_and_notebook():
+    listed = re.findall(r'"(\S+\.md)"', (ROOT / "zensical.toml").read_text())
+    notebooks = [f"notebooks/{own.stem}.md" for own in (ROOT / "notebooks").glob("*.ipynb")]
+    assert sorted(listed) == sorted([*MANUAL, *notebooks])
 
 
 @pytest.mark.slow
@@ -102,7 +163,7 @@ def test_the_examples_run(page):
 @pytest.mark.usefixtures("stand_ins")
 def test_the_term_that_the_manual_walks_through_needs_no_other_change(data):
     names = {}
-    exec(EXAMPLES["architecture.md"][0], names)
+    exec(EXAMPLES["development/architecture.md"][0], names)
     few = db.Forest(trees=2, max_depth=1, latent=False, covariates=[])
     model = db.DRBART(
         response="y", location=few + names["Jump"](column="x", at=0.5), scale="constant"
@@ -128,5 +189,5 @@ def test_short_chains_do_not_hide_an_examples_wrong_settings(data, family, setti
 
 
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: drbart\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    listed = re.findall(r"^::: drbart\.(\w+)$", TEXTS["reference/api.md"], re.M)
     assert sorted(listed) == sorted(db.__all__)

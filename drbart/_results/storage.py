@@ -1,4 +1,4 @@
-"""The saved fit: one netCDF file of groups, with a header in JSON. See docs/files.md."""
+"""The saved fit: a netCDF file of groups, with a header in JSON. See docs/reference/files.md."""
 
 import hashlib
 import json

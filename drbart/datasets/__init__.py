@@ -2,5 +2,6 @@
 
 from drbart.datasets._applications import census_wages, student_growth
 from drbart.datasets._simulation import PaperSimulation
+from drbart.datasets._workers import workers
 
-__all__ = ["PaperSimulation", "census_wages", "student_growth"]
+__all__ = ["PaperSimulation", "census_wages", "student_growth", "workers"]

@@ -117,8 +117,8 @@ def test_the_plain_survival_check_does_not_fall_to_zero():
 def test_the_manuals_survival_check_has_kaplan_meier_even_with_ties():
     days, end = np.round(DAYS).clip(1), np.round(END)
     fit = survival_fit(days, end)
-    (example,) = (block for block in EXAMPLES["survival.md"] if "plot_ppc_censored" in block)
-    exec(example, {"az": az, "fit": fit})
+    (example,) = (own for own in EXAMPLES["how-to/survival.md"] if "plot_ppc_censored" in own)
+    exec(example, {"fit": fit})
     predicted, observed = heights_at(40.25)
     times = stats.CensoredData.right_censored(np.minimum(days, end), days > end)
     assert observed == pytest.approx(stats.ecdf(times).sf.evaluate(40))

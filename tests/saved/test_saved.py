@@ -52,6 +52,18 @@ def test_a_fit_and_its_model_file_open(file):
     assert fitted == declared
 
 
+def test_a_model_file_with_a_formula_and_run_settings_opens():
+    model = db.load_model(HERE / "model-files" / "format-2-formula-and-run.yaml")
+    assert model == db.DRBART(
+        response="y",
+        covariates=["x", "year", "school"],
+        transform="log",
+        location=db.Forest(covariates=["x"]) + db.Linear("year") + db.Group("school"),
+        scale=db.Forest(covariates=["x"]),
+        run={"seed": 3, "num_warmup": 10, "num_samples": 20, "num_chains": 2, "thinning": 5},
+    )
+
+
 @every_file
 def test_a_fit_gives_the_answers_that_it_gave(file):
     found = answers(db.load(file), file.with_name("rows.csv"))

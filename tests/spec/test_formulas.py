@@ -261,7 +261,7 @@ def test_the_mark_lines_up_after_wide_characters_and_line_breaks():
 def test_the_manual_shows_a_real_error():
     with pytest.raises(db.InputError) as caught:
         from_formula("y ~ forest(x, tres=50)")
-    assert str(caught.value) in (ROOT / "docs/formulas.md").read_text("utf-8")
+    assert str(caught.value) in (ROOT / "docs/reference/formulas.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize(
