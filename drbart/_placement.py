@@ -24,7 +24,7 @@ def checked_device(device: Any) -> Device | None:
     one_of("device", device, get_args(Device))
     if _first(device) is None:
         remedy = "Install drbart's extra 'cuda'" if device == "gpu" else "Unset JAX_PLATFORMS"
-        raise InputError(f"JAX finds no {device.upper()}. {remedy}, or leave out device=.")
+        raise InputError(f"JAX finds no {device.upper()}. {remedy}, or choose no device.")
     checked: Device = device
     return checked
 

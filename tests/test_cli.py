@@ -266,6 +266,15 @@ def test_compare_and_diagnose_give_what_python_gives(drbart, fit, data):
         pd.testing.assert_frame_equal(table, expected, check_names=False, check_dtype=False)
 
 
+def test_training_rows_are_not_passed_off_as_held_out(drbart, fit, data):
+    fit.save("a.nc")
+    fit.save("b.nc")
+    data.assign(y=data.y[::-1].to_numpy()).to_csv("other.csv")
+    for command, words in ("score a.nc", "flatter"), ("compare a.nc b.nc --data", "overfits"):
+        assert words in drbart(f"{command} data.csv")[2]
+        assert words not in drbart(f"{command} other.csv")[2]
+
+
 def test_cv_takes_its_run_from_the_model_file(drbart, data):
     run = {"num_warmup": 20, "num_samples": 20, "num_chains": 1, "seed": 5}
     db.DRBART(response="y", run=run).to_yaml("short.yaml")

@@ -122,8 +122,8 @@ def check_returns(returns, sampled, whole, **_):
         assert found == pytest.approx(100 * np.expm1(4 * RETURN_TO_A_YEAR), abs=12)
 
 
-def check_programme(mean_effect, **_):
-    assert mean_effect.mean() == pytest.approx(1, abs=0.3)
+def check_programme(effects, **_):
+    assert effects.sel(statistic="mean").mean() == pytest.approx(1, abs=0.3)
 
 
 def check_growth_charts(centiles, error, **_):

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from drbart._cli.options import Keep, Output, SavedFit, by_commas, numbers
-from drbart._errors import InputError, whole_number
+from drbart._errors import DataWarning, InputError, warn, whole_number
 from drbart._files import check_output
 
 if TYPE_CHECKING:
@@ -79,12 +79,21 @@ def score(
     """Write each row's log density, CRPS, PIT and z-score as CSV."""
     from drbart._cli.output import kept_columns, write_scores
     from drbart._model import load
+    from drbart._results.fit import FitInternals
+    from drbart._results.scores import is_of
 
     check_output(output, [fit, data])
     loaded = load(fit)
     sheet = _new_rows(loaded, data)
     kept = kept_columns(sheet, by_commas(keep))
-    write_scores(loaded.score(sheet, seed=seed), len(sheet), kept, output)
+    scores = loaded.score(sheet, seed=seed)
+    write_scores(scores, len(sheet), kept, output)
+    if is_of(scores, FitInternals(loaded).training.response):
+        warn(
+            "These are the training rows, whose scores flatter a fit. To judge it, give held-out "
+            "rows, or use `drbart cv`.",
+            DataWarning,
+        )
 
 
 def compare(

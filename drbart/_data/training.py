@@ -162,7 +162,7 @@ class Training:
         trend = np.round(self.trimmed_fit.trend / np.ptp(self.trimmed_range), 9)
         return monitored_rows(self.codebook, self.covariates, trend)
 
-    def complete_column(self, name: str, term: str) -> Covariate:
+    def complete_column(self, name: str, term: str, missing_is_a_level: bool = True) -> Covariate:
         """A covariate that a term needs in every row. Only a category may have missing values."""
         position = self.covariate_names.index(name)
         covariate, missing = self.codebook[position], np.isnan(self.covariates[:, position])
@@ -171,11 +171,11 @@ class Training:
                 f"Column {name!r} is empty or looks like identifiers, so {term} cannot use it. "
                 "Leave it out of that term."
             )
-        if missing.any() and not covariate.levels:
+        if missing.any() and not (covariate.levels and missing_is_a_level):
             raise InputError(
                 f"Column {name!r} is missing in {counted(missing.sum(), 'row')} (first at row "
                 f"{self.index[missing.argmax()]}), and {term} needs a value in every row. Fill "
-                "them in, remove those rows, or leave the column to a forest."
+                "them in, remove those rows, or take the column out of that term."
             )
         return covariate
 

@@ -98,6 +98,10 @@ class WithAtoms(Transformed):
         of_atoms = self._sum(np.maximum(self.atoms - points[..., None], 0))
         return of_atoms + self._rest * self.continuous.excess(points)
 
+    def shortfall(self, points: AtPoints) -> AtPoints:
+        of_atoms = self._sum(np.maximum(points[..., None] - self.atoms, 0))
+        return of_atoms + self._rest * self.continuous.shortfall(points)
+
     def restricted_mean(self, limits: AtPoints) -> AtPoints:
         of_atoms = self._sum(np.minimum(self.atoms, limits[..., None]))
         return of_atoms + self._rest * self.continuous.restricted_mean(limits)

@@ -173,6 +173,9 @@ class Counts(Transformed):
         ]
         return np.stack(sums, -1)
 
+    def shortfall(self, points: AtPoints) -> AtPoints:
+        return np.maximum(points - self.restricted_mean(points), 0)
+
     def restricted_mean(self, limits: AtPoints) -> AtPoints:
         whole = np.floor(limits).clip(0, _LARGEST)
         means = np.stack([self._moments(own)[0] for own in np.moveaxis(whole, -1, 0)], -1)

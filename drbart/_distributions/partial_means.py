@@ -26,6 +26,16 @@ def excess(modelled: Distributions, transform: Transform, points: AtPoints) -> A
     return _summed(modelled, points, of_components)
 
 
+def shortfall(modelled: Distributions, transform: Transform, points: AtPoints) -> AtPoints:
+    """E max(point - Y, 0), for the same Y."""
+
+    def of_components(normals: Truncated, point: AtPoints) -> AtPoints:
+        share, mean = _part(normals, transform, -np.inf, transform.forward(point))
+        return share * np.maximum(point - mean, 0)
+
+    return _summed(modelled, points, of_components)
+
+
 def restricted_mean(modelled: Distributions, transform: Transform, limits: AtPoints) -> AtPoints:
     """E min(Y, limit), for the same Y."""
 

@@ -130,13 +130,19 @@ class Transformed:
         """E max(Y - point, 0)."""
         return partial_means.excess(self.modelled, self.transform, points)
 
+    def shortfall(self, points: AtPoints) -> AtPoints:
+        """E max(point - Y, 0)."""
+        return partial_means.shortfall(self.modelled, self.transform, points)
+
     def restricted_mean(self, limits: AtPoints) -> AtPoints:
         """E min(Y, limit)."""
         return partial_means.restricted_mean(self.modelled, self.transform, limits)
 
-    def tail_mean(self, levels: AtPoints) -> AtPoints:
-        """The mean of the quantiles from each level to one (Rockafellar and Uryasev 2002)."""
+    def tail_mean(self, levels: AtPoints, lower: bool = False) -> AtPoints:
+        """The mean of the quantiles above or below each level (Rockafellar and Uryasev 2002)."""
         quantiles = self.quantile(levels)
+        if lower:
+            return quantiles - self.shortfall(quantiles) / levels
         return quantiles + self.excess(quantiles) / (1 - levels)
 
     def mean_difference(self, mean: PerDistribution) -> PerDistribution:

@@ -14,7 +14,7 @@ from drbart._errors import ConvergenceWarning, DataWarning, InputError, listing,
 from drbart._results.arviz import FEWEST_LOO_DRAWS, LeftOut, leave_one_out, leave_out_weights
 from drbart._results.fit import Fit, FitInternals
 from drbart._results.idata import row_runs
-from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, signature, support_of
+from drbart._results.scores import CENSORED, COLUMNS, WEIGHT, is_of, signature, support_of
 from drbart._tables.sheet import Table, open_table
 
 
@@ -57,7 +57,14 @@ def compare(
     if data is None:
         return _leave_one_out(internals)
     sheet = open_table(data)
-    return _held_out({name: fit.score(sheet) for name, fit in fits.items()}, prob)
+    scores = {name: fit.score(sheet) for name, fit in fits.items()}
+    if any(is_of(scores[name], fit.training.response) for name, fit in internals.items()):
+        warn(
+            "These are the rows that the models were fitted to, so the ranking favours whichever "
+            "overfits most. Give held-out rows, or none for leave-one-out.",
+            DataWarning,
+        )
+    return _held_out(scores, prob)
 
 
 def _check_same_rows(fits: Mapping[str, FitInternals]) -> None:
@@ -67,8 +74,8 @@ def _check_same_rows(fits: Mapping[str, FitInternals]) -> None:
         if not all(np.array_equal(*pair) for pair in ends):
             raise InputError(
                 f"{first!r} and {name!r} were fitted to different rows or responses "
-                f"({len(reference.lower):,} and {len(response.lower):,} rows). Fit both to one "
-                "table, and use transform= in place of a transformed column."
+                f"({len(reference.lower):,} and {len(response.lower):,} rows). Fit both to the "
+                "same rows. To compare transforms, use transform= in place of a transformed column."
             )
 
 
@@ -105,7 +112,7 @@ def _leave_one_out(fits: Mapping[str, FitInternals]) -> pd.DataFrame:
         warn(
             f"Leave-one-out is unreliable, and likely too kind, for some rows of "
             f"{listing(doubtful)}: see the column 'unreliable'. If the ranking is close, compare "
-            "tables from cross_validate, or pass held-out rows as data=.",
+            "on held-out rows, or by folds with cross_validate or `drbart cv`.",
             ConvergenceWarning,
         )
     return table

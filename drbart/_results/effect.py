@@ -86,7 +86,9 @@ def effect(
     result = quantiles.pad(statistic=(1, 0)).copy(data=np.concatenate([mean, quantiles], -1))
     names = ["mean", *(f"q{level}" for level in distinct)]
     result = result.assign_coords(statistic=names).rename("effect")
-    return with_chain_index(result.assign_attrs(response=training.response_name))
+    first, second = values
+    contrast = f"{training.covariate_names[population.position]} from {first} to {second}"
+    return with_chain_index(result.assign_attrs(response=training.response_name, contrast=contrast))
 
 
 def _groups(query: Query, by: str | ArrayLike) -> Groups:

@@ -20,7 +20,7 @@ from drbart._results.data_checks import has_runaway_moment, warn_of_runaway_tail
 from drbart._results.grouping import Groups, row_weights
 from drbart._results.points import Points, labelled, point_dims, with_chain_index, with_point_index
 from drbart._results.query import Query
-from drbart._results.unseen import check_unseen_part, seen_range
+from drbart._results.unseen import check_sign, check_unseen_part, seen_range
 
 _BOUNDS = ["lower", "upper"]
 
@@ -101,7 +101,7 @@ class Prediction:
     def quantile(self, level: Points) -> xr.DataArray:
         """The least response that has the probability `level` at or below it."""
         quantiles = self._quantile(level)
-        self._check_follow_up("quantile", quantiles)
+        self._check_quantiles("quantile", quantiles)
         return quantiles
 
     def _quantile(self, level: Points) -> xr.DataArray:
@@ -111,7 +111,7 @@ class Prediction:
         """The central interval that holds the response with probability `prob`, along `bound`."""
         tail = (1 - probability("prob", prob)) / 2
         ends = self._quantile(xr.DataArray([tail, 1 - tail], {"bound": _BOUNDS}))
-        self._check_follow_up("end of an interval", ends)
+        self._check_quantiles("end of an interval", ends)
         return ends.rename("interval")
 
     def hdr(self, prob: float = 0.9) -> xr.DataArray:
@@ -200,21 +200,27 @@ class Prediction:
             follow_up.check_restricted_mean(self._query, limits.values)
         return result
 
-    def tail_mean(self, level: Points) -> xr.DataArray:
+    def tail_mean(self, level: Points, *, lower: bool = False) -> xr.DataArray:
         """The expected shortfall: the mean of the quantiles from `level` to 1.
 
         That is the mean of the highest responses, which make up the share 1 - `level`. Where that
         share ends within a count or an atom, only part of its probability is included.
+
+        Args:
+            level: Where the tail begins.
+            lower: Give the mean of the lowest responses instead, from level 0 to `level`.
         """
-        levels, query = _levels(level), self._query
-        result = self._at(levels, "tail_mean", lambda d, own: d.tail_mean(own))
-        if not self._for_user or not result.size or np.isinf(seen_range(query)[1]):
+        levels, query, side = _levels(level), self._query, 0 if lower else 1
+        result = self._at(levels, "tail_mean", lambda d, own: d.tail_mean(own, lower))
+        if not self._for_user or not result.size or np.isinf(seen_range(query)).all():
             return result
-        quantiles = self._quantile(levels)
-        if not self._check_follow_up("quantile", quantiles):
-            edge = xr.DataArray(seen_range(query)[1])
-            unseen = self._at(edge, "excess", lambda d, own: d.excess(own)) / (1 - levels)
-            check_unseen_part(query, "tail mean", unseen, result - quantiles, side=1)
+        quantiles, edge = self._quantile(levels), seen_range(query)[side]
+        if not self._check_follow_up("quantile", quantiles) and np.isfinite(edge):
+            beyond = self._at(
+                xr.DataArray(edge), "part", lambda d, own: (d.shortfall, d.excess)[side](own)
+            )
+            unseen = beyond / (levels if lower else 1 - levels)
+            check_unseen_part(query, "tail mean", unseen, result - quantiles, side)
         return result
 
     def gini(self) -> xr.DataArray:
@@ -309,6 +315,11 @@ class Prediction:
         """As `_at`, for a few numbers that each distribution gives together, and at no points."""
         result = self._at(xr.DataArray(np.zeros(count), dims="_part"), name, compute)
         return [result.isel(_part=k).copy() for k in range(count)]
+
+    def _check_quantiles(self, what: str, answers: xr.DataArray) -> None:
+        """Warn of quantiles that censoring hides, or that have a sign which the data never have."""
+        if self._for_user and not self._check_follow_up(what, answers):
+            check_sign(self._query, what, answers)
 
     def _check_follow_up(self, what: str, *answers: xr.DataArray) -> bool:
         """Warn of answers that censoring hides, and return whether there was a warning."""

@@ -124,6 +124,11 @@ def signature(table: pd.DataFrame) -> str | None:
     return responses if when_signed == _hash(table["log_density"]) else None
 
 
+def is_of(table: pd.DataFrame, response: Response) -> bool:
+    """Whether these are the scores of exactly those responses, in their order."""
+    return signature(table) == _hash([response.lower, response.upper])
+
+
 def _hash(values: ArrayLike) -> str:
     # Adding zero turns -0.0 into 0.0.
     return hashlib.sha256((np.asarray(values, float) + 0.0).tobytes()).hexdigest()

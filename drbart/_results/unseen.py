@@ -1,11 +1,13 @@
 """A warning for any answer of which much comes from a tail that the training rows do not show.
 
-That is a tail that censoring hides (follow_up.py), or one that runs away (data_checks.py).
+That is a tail that censoring hides (follow_up.py), or one that runs away (data_checks.py), or
+one that reaches below zero.
 """
 
 import numpy as np
 import xarray as xr
 
+from drbart._errors import DataWarning, readable, warn
 from drbart._results import follow_up
 from drbart._results.data_checks import capped_at_the_data, warn_of_runaway_tail
 from drbart._results.query import Query
@@ -25,6 +27,21 @@ def seen_range(query: Query) -> tuple[float, float]:
         ends = np.where(np.isinf(ends) & np.isfinite(capped.ends), extremes, ends)
     low, high = np.round(ends) if training.response.counts else ends
     return float(low), float(high)
+
+
+def check_sign(query: Query, what: str, answers: xr.DataArray) -> None:
+    """Warn of an answer with a negative posterior mean, if the training responses are positive."""
+    training = query.training
+    if not answers.size or training.response.lower.min() <= 0:
+        return
+    lowest = answers.values.reshape(query.result_shape(1)[0], -1).mean(0).min()
+    if lowest < 0:
+        warn(
+            f"At least one {what} of {training.response_name!r} is negative "
+            f"({readable(lowest, 3)}), though every training response is above zero. If it cannot "
+            'be negative, fit with transform="log".',
+            DataWarning,
+        )
 
 
 def check_unseen_part(

@@ -145,7 +145,8 @@ def effect(
     ax.axhline(0, color="black", lw=0.6, zorder=0)
     unit = " (%)" if effects.name == "percent_effect" else ""
     response = plain(effects.attrs.get("response", "the quantile"))
-    ax.set(xlabel="quantile level", ylabel=f"change in {response}{unit}", xlim=(0, 1))
+    contrast = f"\nwith {plain(effects.attrs['contrast'])}" if "contrast" in effects.attrs else ""
+    ax.set(xlabel="quantile level", ylabel=f"change in {response}{unit}{contrast}", xlim=(0, 1))
     return ax
 
 

@@ -39,6 +39,8 @@ LOGNORMAL = lognormal().predict(ROWS)
 def test_a_normal():
     truth, z = stats.norm(CENTRE, 0.8), special.ndtri(0.95)
     np.testing.assert_allclose(NORMAL.tail_mean(0.95), CENTRE + 16 * stats.norm.pdf(z), rtol=1e-6)
+    lowest = CENTRE - 0.8e6 * stats.norm.pdf(special.ndtri(1e-6))
+    np.testing.assert_allclose(NORMAL.tail_mean(1e-6, lower=True), lowest, rtol=1e-5)
     np.testing.assert_allclose(NORMAL.gini(), 0.8 / math.sqrt(math.pi) / CENTRE, rtol=1e-6)
     below = (1 - CENTRE) * truth.cdf(1) + 0.64 * truth.pdf(1)
     np.testing.assert_allclose(NORMAL.restricted_mean(1), 1 - below, rtol=1e-6)
@@ -109,6 +111,8 @@ class Listed:
 def check_against(prediction, truth, limit, rtol):
     for level in 0.05, 0.6, 0.99:
         np.testing.assert_allclose(prediction.tail_mean(level), truth.tail_mean(level), rtol=rtol)
+        lowest = np.clip(level - truth.cdf + truth.chances, 0, truth.chances) @ truth.values / level
+        np.testing.assert_allclose(prediction.tail_mean(level, lower=True), lowest, rtol, rtol)
     np.testing.assert_allclose(prediction.gini(), truth.gini(), rtol=rtol)
     restricted = truth.expect(lambda y: np.minimum(y, limit))
     np.testing.assert_allclose(prediction.restricted_mean(limit), restricted, rtol=rtol)
@@ -326,3 +330,22 @@ def test_a_prediction_can_still_be_pickled():
         xr.testing.assert_equal(again.cdf(0), prediction.cdf(0))
     with pytest.raises(db.InputError, match="no longer has its table"):
         again.average(by="x")
+
+
+def test_a_lower_tail_mean_warns_only_of_its_own_tail():
+    censored_at(3).tail_mean(0.5, lower=True)
+    table = WIDE.assign(limit=np.where(WIDE.y < 0.5, 0.5, np.nan))
+    settings = {"censoring": db.Censoring(upper="limit"), "transform": "log"}
+    prediction = known_fit(table, lambda *_: normal(0, 1), SHAPE, **settings).predict(ROWS)
+    with pytest.warns(db.DataWarning, match="tail mean.*below the lowest detection limit, 0.5"):
+        prediction.tail_mean(0.4, lower=True)
+    prediction.tail_mean(0.4)
+
+
+def test_a_negative_quantile_of_a_positive_response_warns():
+    NORMAL.interval(0.5)
+    for ask in NORMAL.interval, NORMAL.pooled().interval, lambda own: NORMAL.quantile(1 - own):
+        with pytest.warns(db.DataWarning, match='negative.*transform="log"'):
+            ask(0.95)
+    signed = known_fit(TABLE.assign(y=TABLE.y - 0.5), lambda *_: normal(0, 1), SHAPE)
+    assert signed.predict(ROWS).quantile(0.05).max() < 0

@@ -228,11 +228,11 @@ def test_counts_compare_by_log_score_only_with_a_response_that_is_rounded_as_the
     counts = known_fit(table, lambda _: normal(1, 0.6), support="counts")
     rounded = known_fit(table, lambda _: normal(3, 1.7), resolution=1)
     with warnings.catch_warnings(action="error", category=db.DataWarning):
-        assert db.compare({"a": counts, "b": rounded}, table).log_density_diff.notna().all()
+        assert db.compare({"a": counts, "b": rounded}, table[1:]).log_density_diff.notna().all()
     with pytest.warns(db.DataWarning, match="looks like counts"):
         exact = known_fit(table, lambda _: normal(3, 1.7), resolution=None)
     with pytest.warns(db.DataWarning, match="'a' has counts, and 'b' has a density alone"):
-        db.compare({"a": counts, "b": exact}, table)
+        db.compare({"a": counts, "b": exact}, table[1:])
 
 
 def test_a_row_beyond_the_end_of_the_support_draws_a_warning():

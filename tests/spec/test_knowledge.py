@@ -134,6 +134,7 @@ def test_a_linear_term_takes_the_place_of_a_treatments_constant():
         ),
         (lambda: {"location": db.Forest(by="one")}, "one value in every row"),
         (lambda: {"location": db.Forest(by="gaps")}, "missing in 1 row"),
+        (lambda: {"location": db.Forest(by="habit")}, "missing in 1 row"),
         (lambda: {"location": db.Group("gaps")}, "missing.*Give every row a group"),
         (lambda: {"location": db.Group("one")}, "same group"),
         (lambda: {"location": db.Group("y")}, "both the response"),
@@ -151,6 +152,7 @@ def test_a_linear_term_takes_the_place_of_a_treatments_constant():
 )
 def test_mistakes(settings, message):
     table = TABLE.assign(one=1, gaps=TABLE.school.mask(TABLE.index == 3))
+    table["habit"] = TABLE.treated.map({True: "yes", False: "no"}).mask(TABLE.index == 3)
     with pytest.raises(db.InputError, match=message):
         assert posed(table, **settings()).kernels
 

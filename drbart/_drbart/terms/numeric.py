@@ -25,12 +25,12 @@ class NumericColumn(NamedTuple):
 
     @classmethod
     def of(cls, training: Training, name: str, term: str) -> "NumericColumn":
-        covariate = training.complete_column(name, term)
-        if covariate.levels and (len(covariate.levels) > 2 or covariate.gaps):
+        covariate = training.complete_column(name, term, missing_is_a_level=False)
+        if len(covariate.levels) > 2:
             raise InputError(
                 f"{term} needs numbers or two levels, and column {name!r} has "
-                f"{len(covariate.levels) + covariate.gaps} levels, counting any missing values. "
-                "Make a column of 0 and 1 for each level but one, and name each of those."
+                f"{len(covariate.levels)} levels. Make a column of 0 and 1 for each level but one, "
+                "and name each of those."
             )
         position = training.covariate_names.index(name)
         values = training.covariates[:, position]
