@@ -17,6 +17,7 @@ TITLES = {
     "drbart-lh": "DR-BART-LH",
     "drbart": "DR-BART, paper",
     "default": "DR-BART, default",
+    "hard": "DR-BART, hard",
     "soft": "DR-BART, soft",
     "dpmm": "DPMM",
     "sbartds": "SBART-DS",
@@ -53,7 +54,7 @@ class Simulation:
     rows: int = 800
 
 
-_COMPARED = "drbart", "default", *SLOW
+_COMPARED = "drbart", "default", "hard", *SLOW
 SIMULATIONS = {
     "1": Simulation((PaperSimulation(),), ("drbart", "drbart-lh", "drbart-l"), 1),
     "2": Simulation((PaperSimulation(),), _COMPARED, 100),
@@ -61,7 +62,7 @@ SIMULATIONS = {
     "4": Simulation((PaperSimulation(gap=True),), _COMPARED, 50),
     "5": Simulation(
         tuple(PaperSimulation(curvature=a) for a in (0, 1, 5, 15, 25, 35)),
-        ("drbart", "default", "soft", "sbartds"),
+        ("drbart", "default", "hard", "soft", "sbartds"),
         replicates=50,
         rows=1500,
     ),
