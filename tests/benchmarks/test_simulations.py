@@ -64,7 +64,7 @@ def test_a_ratio_of_errors_that_are_in_proportion_has_no_error(study):
 
 def test_every_method_has_a_model_of_its_own(study):
     methods = {name for own in study.design.SIMULATIONS.values() for name in own.methods}
-    assert len({study.design.model_of(name).to_yaml() for name in methods}) == len(methods) == 16
+    assert len({study.design.model_of(name).to_yaml() for name in methods}) == len(methods) == 17
 
 
 def test_the_options_set_each_methods_replicates_and_length(study, monkeypatch):
