@@ -8,6 +8,7 @@ import warnings
 from dataclasses import replace
 
 import arviz as az
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,10 +143,12 @@ def test_thinning_keeps_the_last_of_each_run_and_seeds_differ(fits, table):
 
 
 def test_each_draw_can_have_its_own_covariates(fit):
-    at_each = fit.predict(NEW.assign(group="a")).cdf(150.0).values
-    choice = np.random.default_rng(0).integers(3, size=(*at_each.shape[:2], 1))
-    x = xr.DataArray(NEW.x.values[choice], dims=("chain", "draw", "row"))
-    found = fit.predict({"group": ["a"], "x": x}).cdf(150.0)
+    # The terms of a Gaussian process nearly cancel, so float32 gives it only about four digits.
+    with jax.enable_x64(isinstance(fit.model, db.DRGP)):
+        at_each = fit.predict(NEW.assign(group="a")).cdf(150.0).values
+        choice = np.random.default_rng(0).integers(3, size=(*at_each.shape[:2], 1))
+        x = xr.DataArray(NEW.x.values[choice], dims=("chain", "draw", "row"))
+        found = fit.predict({"group": ["a"], "x": x}).cdf(150.0)
     np.testing.assert_allclose(found, np.take_along_axis(at_each, choice, -1), atol=1e-5)
 
 
