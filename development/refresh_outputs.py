@@ -35,26 +35,23 @@ def printed_by(example, names):
 
 
 def refresh(page):
-    text, names, outputs = page.read_text("utf-8"), {}, {}
-    examples = list(EXAMPLE.finditer(text))
-    while examples and examples[-1]["output"] is None and examples[-1]["figure"] is None:
-        examples.pop()
-    for example in examples:
+    text, names = page.read_text("utf-8"), {}
+    shown = [own for own in EXAMPLE.finditer(text) if own["output"] is not None or own["figure"]]
+
+    def with_output(example):
+        if example.start() > shown[-1].start():  # Nothing on the page depends on it.
+            return example[0]
         printed = printed_by(example, names)
-        if example["output"] is not None:
-            lines = (f"{line.rstrip()}\n" for line in printed.splitlines())
-            outputs[example["code"]] = "".join(lines)
         if example["figure"]:
             plt.savefig(page.parent / example["figure"], dpi=100)
         plt.close("all")
-
-    def with_output(example):
-        if example["output"] is None or example["code"] not in outputs:
+        if example["output"] is None:
             return example[0]
-        before = example.string[example.start() : example.start("output")]
-        return f"{before}{outputs[example['code']]}```\n"
+        output = "".join(f"{line.rstrip()}\n" for line in printed.splitlines())
+        return f"{text[example.start() : example.start('output')]}{output}```\n"
 
-    page.write_text(EXAMPLE.sub(with_output, page.read_text("utf-8")), "utf-8")
+    if shown:
+        page.write_text(EXAMPLE.sub(with_output, text), "utf-8")
 
 
 def main():

@@ -210,17 +210,19 @@ class Prediction:
             level: Where the tail begins.
             lower: Give the mean of the lowest responses instead, from level 0 to `level`.
         """
-        levels, query, side = _levels(level), self._query, 0 if lower else 1
+        levels, query = _levels(level), self._query
         result = self._at(levels, "tail_mean", lambda d, own: d.tail_mean(own, lower))
-        if not self._for_user or not result.size or np.isinf(seen_range(query)).all():
+        if not self._for_user or not result.size or np.isinf(edges := seen_range(query)).all():
             return result
-        quantiles, edge = self._quantile(levels), seen_range(query)[side]
-        if not self._check_follow_up("quantile", quantiles) and np.isfinite(edge):
-            beyond = self._at(
-                xr.DataArray(edge), "part", lambda d, own: (d.shortfall, d.excess)[side](own)
-            )
-            unseen = beyond / (levels if lower else 1 - levels)
-            check_unseen_part(query, "tail mean", unseen, result - quantiles, side)
+        quantiles, side = self._quantile(levels), 0 if lower else 1
+        if self._check_follow_up("quantile", quantiles) or np.isinf(edges[side]):
+            return result
+        edge = xr.DataArray(edges[side])
+        if lower:
+            unseen = self._at(edge, "shortfall", lambda d, own: d.shortfall(own)) / levels
+        else:
+            unseen = self._at(edge, "excess", lambda d, own: d.excess(own)) / (1 - levels)
+        check_unseen_part(query, "tail mean", unseen, result - quantiles, side)
         return result
 
     def gini(self) -> xr.DataArray:

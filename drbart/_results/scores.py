@@ -104,7 +104,7 @@ def signed(table: pd.DataFrame, response: Response) -> pd.DataFrame:
     """
     if response.censored.any():
         table[CENSORED] = response.censored
-    table.attrs[_SIGNATURE] = [_hash(table["log_density"]), _hash([response.lower, response.upper])]
+    table.attrs[_SIGNATURE] = [_hash(table["log_density"]), _response_hash(response)]
     table.attrs[_SUPPORT] = {"atoms": [*response.atoms], "counts": response.counts}
     table.attrs[_SUPPORT]["resolution"] = response.resolution
     return table
@@ -126,7 +126,11 @@ def signature(table: pd.DataFrame) -> str | None:
 
 def is_of(table: pd.DataFrame, response: Response) -> bool:
     """Whether these are the scores of exactly those responses, in their order."""
-    return signature(table) == _hash([response.lower, response.upper])
+    return signature(table) == _response_hash(response)
+
+
+def _response_hash(response: Response) -> str:
+    return _hash([response.lower, response.upper])
 
 
 def _hash(values: ArrayLike) -> str:
